@@ -1,0 +1,108 @@
+"""The recent ticks. The estimate is a function of their frames, not of the order of arrival."""
+
+from collections.abc import Callable
+
+from ebse_can.core.rules import Rule, Trigger
+from ebse_can.core.tick import Reset, Tick
+from ebse_can.wire.messages import Kind, Message
+
+_CLEAN = 1 << 62
+_INPUT = Kind.INPUT
+
+
+class History:
+    """Ticks from `oldest` to `now` can still change. Call `refresh` before reading one.
+
+    `on_settled` is given each tick as it leaves, with its final estimate.
+    """
+
+    def __init__(
+        self,
+        rule: Rule,
+        length: int,
+        first: int,
+        trigger: Trigger | None = None,
+        on_settled: Callable[[Tick], None] | None = None,
+    ) -> None:
+        self._rule, self._length, self._trigger = rule, length, trigger
+        self._on_settled = on_settled
+        self.ticks: dict[int, Tick] = {}
+        self.oldest, self.now = first, first - 1
+        self.breached = -_CLEAN  # the last tick at which our own frames were not enough
+        # The first step to redo. Tick k's prediction is step 2k, and its correction 2k + 1.
+        self._redo = 2 * first
+
+    def advance(self, now: int) -> None:
+        ticks = self.ticks
+        while self.now < now:
+            self.now = number = self.now + 1
+            if number not in ticks:
+                ticks[number] = Tick(number)
+            if self._redo > 2 * number:
+                self._redo = 2 * number
+            if number - self.oldest >= self._length:
+                if self._redo < 2 * self.oldest + 2:
+                    self.refresh()
+                self._retire()
+
+    def _retire(self) -> None:
+        if self._on_settled:
+            self._on_settled(self.ticks[self.oldest])
+        self.ticks.pop(self.oldest - 1, None)  # one tick is kept as the base of the oldest
+        self.oldest += 1
+
+    def flush(self) -> None:
+        """Hand over the remaining ticks, as nothing more will arrive."""
+        self.refresh()
+        while self.oldest <= self.now:
+            self._retire()
+
+    def put(self, number: int, message: Message, values: tuple[int, ...]) -> None:
+        """`number` is `oldest` or later, and at most a few ticks ahead."""
+        tick = self.ticks.get(number) or self.ticks.setdefault(number, Tick(number))
+        if message.kind is _INPUT:
+            tick.input_frames[message], step = values, 2 * number + 2
+        else:
+            tick.sensor_frames[message], step = values, 2 * number + 1
+        if step < self._redo:
+            self._redo = step
+
+    def take_out(self, number: int, message: Message) -> None:
+        """Forget a frame of our own that never reached the wire."""
+        if number >= self.oldest:
+            tick = self.ticks[number]
+            tick.sensor_frames.pop(message, None)
+            tick.input_frames.pop(message, None)
+            self._redo = min(self._redo, 2 * number)
+
+    def put_reset(self, number: int, reset: Reset) -> bool:
+        """Of two leaders' results for one tick, the one of lower rank stands."""
+        if not self.oldest <= number <= self.now:
+            return False
+        tick = self.ticks[number]
+        if tick.reset and tick.reset.leader < reset.leader:
+            return False
+        tick.reset = reset
+        self._redo = min(self._redo, 2 * number + 1)
+        return True
+
+    def refresh(self) -> None:
+        step, now = self._redo, self.now
+        if step > 2 * now + 1:
+            return
+        ticks, rule, trigger = self.ticks, self._rule, self._trigger
+        number = step >> 1
+        previous = ticks.get(number - 1)
+        if step & 1:
+            previous = ticks[number]
+            rule.correct(previous)
+            number += 1
+        while number <= now:
+            tick = ticks[number]
+            rule.predict(previous, tick)
+            decided = number < now or tick.samples is not None
+            if trigger and decided and not trigger.review(previous, tick):
+                self.breached = max(self.breached, number)
+            rule.correct(tick)
+            previous, number = tick, number + 1
+        self._redo = _CLEAN

@@ -1,0 +1,130 @@
+"""Who is the time master, and the sync frames that it sends and the others follow."""
+
+from ebse_can.core.clock import NetworkClock
+from ebse_can.core.peers import Peers
+from ebse_can.core.protocol import Protocol
+from ebse_can.wire.codec import Values
+from ebse_can.wire.messages import SYNC_COUNTER_BITS
+
+_COUNTERS = 1 << SYNC_COUNTER_BITS
+_LEAST_GATE_NS = 500_000
+_LARGEST_DRIFT = 1e-3
+_SLOWING = 24  # the pause between sync frames is the time since the last newcomer, over this
+_GREETING_TICKS = 5
+_GRACE_TICKS = 4  # a new master's sync frames may come before its heartbeat
+_UNSYNCHRONIZED_AFTER_SYNCS = 12
+
+
+class Timekeeper:
+    def __init__(self, protocol: Protocol, rank: int) -> None:
+        self._schedule, self._tag, self._rank = protocol.schedule, protocol.tag, rank
+        self._gate_ns = max(_LEAST_GATE_NS, protocol.schedule.period_ns // 32)
+        self.clock: NetworkClock | None = None
+        self.master: int | None = None
+        self._master_isolated = False
+        self._heard_ns = self._fitted_ns = 0
+        self._previous: dict[int, tuple[int, int]] = {}  # by sender: counter, stamp
+        self._claims: dict[int, tuple[int, int, int]] = {}  # by sender: stamp, offset, run length
+        self._counter = 0
+        self._left_ns: int | None = None
+        self._since = self._greet_until = self._next = -(1 << 62)
+
+    @property
+    def leading(self) -> bool:
+        return self.master == self._rank
+
+    def found(self, now_ns: int, lead_ns: int) -> None:
+        """Start a time of our own, in which tick 0 comes after `lead_ns`."""
+        self.clock, self.master = NetworkClock(now_ns, -lead_ns, self._gate_ns), self._rank
+        self._since = 0
+
+    def synchronized(self, now_ns: int) -> bool:
+        schedule = self._schedule
+        limit_ns = _UNSYNCHRONIZED_AFTER_SYNCS * schedule.sync_ticks * schedule.period_ns
+        return self.master == self._rank or now_ns - self._fitted_ns < limit_ns
+
+    def greet(self, tick: int) -> None:
+        """Send enough sync frames at once for a listener, or a rival, to take our time."""
+        self._greet_until, self._next = tick + _GREETING_TICKS, tick
+
+    def hurry(self, tick: int) -> None:
+        """Send often and then ever more slowly, so that a newcomer's fit is soon a good one."""
+        self._since = self._next = tick
+
+    def sync_due(self, tick: int, now_ns: int, isolated: bool) -> Values | None:
+        if tick < self._next or self.master != self._rank:
+            return None
+        assert self.clock is not None
+        pause = min(max(1, (tick - self._since) // _SLOWING), self._schedule.sync_ticks)
+        self._next = tick + (0 if tick < 0 else 1 if tick < self._greet_until else pause)
+        self._counter = (self._counter + 1) % _COUNTERS
+        left_ns, self._left_ns = self._left_ns, None
+        time_ns = self.clock.network_ns(now_ns) if left_ns is None else left_ns
+        return self._tag, self._counter, int(left_ns is not None), int(isolated), time_ns // 1000
+
+    def on_echo(self, values: Values, stamp_ns: int) -> None:
+        if self.clock and values[1] == self._counter:
+            self._left_ns = self.clock.network_ns(stamp_ns)
+
+    def on_sync(self, sender: int, values: Values, stamp_ns: int, isolated: bool) -> bool:
+        """True if this put us on another time, so that our ticks no longer mean the same."""
+        _, counter, precise, sender_isolated, time_us = values
+        last_counter, last_ns = self._previous.get(sender, (-2, 0))
+        if counter == last_counter and stamp_ns - last_ns < self._schedule.period_ns:
+            return False  # CAN can deliver a frame twice
+        self._previous[sender] = counter, stamp_ns
+        if sender == self.master:
+            self._heard_ns, self._master_isolated = stamp_ns, bool(sender_isolated)
+        if not precise or counter != (last_counter + 1) % _COUNTERS:
+            return False
+        network_ns = time_us * 1000
+        if self.clock and sender == self.master and self.clock.update(last_ns, network_ns):
+            self._claims.pop(sender, None)
+            self._fitted_ns = stamp_ns
+            return False
+        if self._run_length(sender, last_ns, network_ns) < (3 if sender == self.master else 2):
+            return False
+        ahead_ns = network_ns - self.clock.network_ns(last_ns) if self.clock else 1 << 62
+        same_time = abs(ahead_ns) < self._schedule.period_ns // 2
+        ours_isolated = isolated if self.leading else self._master_isolated
+        if self.master is None:
+            wins = same_time or self.clock is None or (ahead_ns > 0 and not sender_isolated)
+        elif bool(sender_isolated) != ours_isolated:
+            wins = ours_isolated
+        else:
+            wins = sender < self.master if same_time else ahead_ns > 0
+        if not wins and sender != self.master:
+            return False
+        if self.clock and abs(ahead_ns) < self._gate_ns:
+            self.clock.expect_new_master()
+        else:
+            self.clock = NetworkClock(last_ns, network_ns, self._gate_ns)
+        self.master, self._master_isolated = sender, bool(sender_isolated)
+        self._heard_ns = self._fitted_ns = stamp_ns
+        del self._claims[sender]
+        return not same_time
+
+    def _run_length(self, sender: int, local_ns: int, network_ns: int) -> int:
+        """How many of the sender's times in a row agree with each other."""
+        offset_ns = network_ns - local_ns
+        last_ns, last_offset_ns, length = self._claims.get(sender, (local_ns, offset_ns, 0))
+        allowed_ns = self._gate_ns + _LARGEST_DRIFT * abs(local_ns - last_ns)
+        length = length + 1 if abs(offset_ns - last_offset_ns) <= allowed_ns else 1
+        self._claims[sender] = local_ns, offset_ns, length
+        return length
+
+    def review(self, tick: int, now_ns: int, peers: Peers, running: bool) -> None:
+        """If the master is gone, the running agent of lowest rank goes on with its fitted line."""
+        if self.master == self._rank or self.master in peers.masters:
+            return
+        schedule = self._schedule
+        just_heard = now_ns - self._heard_ns < _GRACE_TICKS * schedule.period_ns
+        if self.master is not None and just_heard:
+            return
+        assert self.clock is not None
+        self.master = min(peers.masters, default=None)
+        if self.master is not None:
+            self.clock.expect_new_master()
+        elif running and self._rank < min(peers.running, default=self._rank + 1):
+            self.master, self._left_ns = self._rank, None
+            self.hurry(tick)

@@ -1,0 +1,70 @@
+"""The one place where bytes from users become text."""
+
+import codecs
+import io
+from pathlib import Path
+from typing import BinaryIO, TextIO
+
+from ebse_can.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SNIFF_BYTES = 256
+_FALLBACK = "ebse-can-cp1252"
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_FALLBACK, _as_cp1252)
+
+
+def _encoding(head: bytes) -> str:
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    if head[1::2].count(0) > len(head) // 3:
+        return "utf-16-le"
+    if head[0::2].count(0) > len(head) // 3:
+        return "utf-16-be"
+    return "utf-8"
+
+
+def open_binary(path: Path) -> io.BufferedReader:
+    """Open a file for reading, or say why that is not possible."""
+    try:
+        return path.open("rb")
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot read it: {error.strerror}. Check the path and its permissions."
+        ) from None
+
+
+def decode_stream(stream: BinaryIO) -> TextIO:
+    """Decode by the byte-order mark, else as UTF-8, and as cp1252 where that is invalid."""
+    head = stream.peek(_SNIFF_BYTES)[:_SNIFF_BYTES] if hasattr(stream, "peek") else b""
+    return io.TextIOWrapper(stream, encoding=_encoding(head), errors=_FALLBACK)
+
+
+def open_text(path: Path) -> TextIO:
+    """Open a text file for streaming, with any line ending read as a newline."""
+    return decode_stream(open_binary(path))
+
+
+def read_text(path: Path, limit_bytes: int) -> str:
+    """Read a whole text file, refusing one that is too large before it fills the memory."""
+    with open_text(path) as stream:
+        text = stream.read(limit_bytes + 1)
+    if len(text) > limit_bytes:
+        raise InputError(
+            f"{path}: larger than the limit of {limit_bytes // 2**20} MB for this kind of file. "
+            "Check that it is the file you meant."
+        )
+    return text.rstrip("\x1a")  # DOS tools end a file with Ctrl-Z

@@ -1,0 +1,1 @@
+"""The network file, and the validated, immutable network that it describes."""

@@ -1,0 +1,124 @@
+"""Names, channels and who owns them. Errors name the place; `build` adds the file."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from ebse_can.errors import InputError, suggest
+from ebse_can.network.model import Channel, Group, Member
+from ebse_can.network.schema import InputTable, NetworkFile, OutputTable
+
+MAX_SIGNAL_BITS = 40
+_RANGE_SLACK = 1e-6  # of a count: 0.6 / 1e-5 is just under 60000 in floating point
+
+
+def check_names(file: NetworkFile) -> None:
+    model = file.model
+    _unique("name", ((f"model.states[{i}]", s.name) for i, s in enumerate(model.states)))
+    _unique(
+        "name",
+        [(f"model.outputs[{i}]", each.name) for i, each in enumerate(model.outputs)]
+        + [(f"model.inputs[{i}]", each.name) for i, each in enumerate(model.inputs)],
+    )
+    _unique("name", ((f"agents[{i}]", each.name) for i, each in enumerate(file.agents)))
+    _unique("id", ((f"agents[{i}]", each.id) for i, each in enumerate(file.agents)))
+    for i, agent in enumerate(file.agents):
+        if agent.name in ("true", "central"):
+            raise InputError(f"agents[{i}].name: traces use {agent.name!r}. Choose another name.")
+    states = [state.name for state in model.states]
+    if "tick" in states:
+        raise InputError("model.states: result files use 'tick'. Choose another name.")
+    for name in file.trigger.tolerance:
+        if name not in states:
+            raise InputError(f"trigger.tolerance: no state {name!r}. {suggest(name, states)}")
+    if file.trigger.rule == "budget" and not file.trigger.tolerance:
+        raise InputError("trigger.tolerance: no state is limited. Give a tolerance for one.")
+    if file.trigger.rule != "budget" and file.trigger.tolerance:
+        raise InputError('trigger.tolerance: only the budget rule uses it. Add rule = "budget".')
+
+
+def _unique(key: str, entries: Iterable[tuple[str, object]]) -> None:
+    seen: dict[object, str] = {}
+    for place, value in entries:
+        if value in seen:
+            raise InputError(
+                f"{place}.{key}: {value!r} is repeated: {seen[value]} has it too. "
+                f"Give each its own {key}."
+            )
+        seen[value] = place
+
+
+def make_channels(place: str, tables: Sequence[OutputTable]) -> tuple[Channel, ...]:
+    return tuple(_channel(f"{place}[{i}] ({t.name})", t) for i, t in enumerate(tables))
+
+
+def _channel(place: str, table: OutputTable) -> Channel:
+    (bottom, top), step = table.range, table.resolution
+    if top <= bottom:
+        raise InputError(f"{place}: range {table.range} is empty. Write it as [lowest, highest].")
+    if (top - bottom) / step >= 2**MAX_SIGNAL_BITS - 1 or max(top, -bottom) / step > 2**52:
+        raise InputError(
+            f"{place}: range and resolution need more than {MAX_SIGNAL_BITS} bits. "
+            "Narrow the range or coarsen the resolution."
+        )
+    low, high = math.ceil(bottom / step - _RANGE_SLACK), math.floor(top / step + _RANGE_SLACK)
+    if high <= low:
+        raise InputError(f"{place}: resolution {step} is coarser than the range. Make it finer.")
+    safe = table.safe if isinstance(table, InputTable) else None
+    if safe is not None and not bottom <= safe <= top:
+        raise InputError(f"{place}: safe = {safe} is outside {table.range}. Move it inside.")
+    wanted = min(max(table.operating_point if safe is None else safe, bottom), top)
+    safe = min(max(round(wanted / step), low), high) * step
+    return Channel(table.name, table.unit, table.operating_point, step, low, high, safe)
+
+
+class _Owners:
+    """Hands each output, or each input, to exactly one group."""
+
+    def __init__(self, kind: str, tables: Sequence[OutputTable]) -> None:
+        self._kind = kind
+        self._index = {table.name: i for i, table in enumerate(tables)}
+        self._owner: dict[str, str] = {}
+
+    def claim(self, place: str, names: list[str], threshold: float) -> Group:
+        for name in names:
+            if name not in self._index:
+                raise InputError(
+                    f"{place}: unknown {self._kind} {name!r}. {suggest(name, self._index)}"
+                )
+            if name in self._owner:
+                raise InputError(
+                    f"{place}: {self._kind} {name!r} is repeated: {self._owner[name]} has it "
+                    "too. Keep it in one group."
+                )
+            self._owner[name] = place
+        return Group("+".join(names), tuple(self._index[name] for name in names), threshold)
+
+    def require_all(self, key: str) -> None:
+        for name in self._index:
+            if name not in self._owner:
+                raise InputError(
+                    f"model.{self._kind}s: no agent owns {name!r}. "
+                    f"Add it to one agent's {key}, or take it out of the model."
+                )
+
+
+def make_members(file: NetworkFile) -> tuple[Member, ...]:
+    outputs, inputs = _Owners("output", file.model.outputs), _Owners("input", file.model.inputs)
+    ranks = sorted(agent.id for agent in file.agents)
+    members = []
+    for i, agent in enumerate(file.agents):
+        sensors = []
+        for j, sensor in enumerate(agent.sensors):
+            place = f"agents[{i}].sensors[{j}]"
+            if sensor.threshold is None and file.trigger.rule == "paper":
+                raise InputError(f"{place}.threshold: the paper's trigger needs one. Add it.")
+            sensors.append(outputs.claim(place, sensor.outputs, sensor.threshold or 0.0))
+        actuators = tuple(
+            inputs.claim(f"agents[{i}].actuators[{j}]", each.inputs, each.threshold)
+            for j, each in enumerate(agent.actuators)
+        )
+        rank = ranks.index(agent.id)
+        members.append(Member(agent.name, agent.id, rank, tuple(sensors), actuators))
+    outputs.require_all("sensors")
+    inputs.require_all("actuators")
+    return tuple(sorted(members, key=lambda member: member.rank))

@@ -1,0 +1,170 @@
+"""Rows of a run, taken in blocks so that any length fits in constant memory."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any, TextIO
+
+import numpy as np
+
+from ebse_can.core.protocol import Protocol
+from ebse_can.core.tick import Vector
+from ebse_can.files.output import csv_header, csv_numbers
+from ebse_can.network.model import Array, Network
+from ebse_can.results.traffic import group_names, groups_by_message, summarize_traffic
+from ebse_can.wire.messages import Message
+
+_BLOCK_VALUES = 50_000
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive ticks, in absolute values. An agent with no estimate at a tick has NaN."""
+
+    first_tick: int
+    true: Array | None  # tick, state
+    central: Array  # tick, state
+    estimates: Array  # tick, agent, state
+    sent: Array  # tick, group: 1 if it was sent
+
+
+Sink = Callable[[Block], None]
+
+
+class Recorder:
+    """Counts traffic and errors, and hands each block on to `sinks`."""
+
+    def __init__(self, protocol: Protocol, sinks: Sequence[Sink] = ()) -> None:
+        network = protocol.network
+        self._protocol, self._network, self._sinks = protocol, network, sinks
+        self._groups, self._names = groups_by_message(protocol), group_names(network)
+        n = len(network.states)
+        self._absent = [np.nan] * n
+        self._block_ticks = max(16, _BLOCK_VALUES // (n * (len(network.agents) + 2)))
+        self._true: list[Vector] = []
+        self._central: list[Vector] = []
+        self._estimates: list[list[Vector]] = []
+        self._sent_at: list[tuple[int, tuple[int, ...]]] = []
+        self.sent: Counter[Message] = Counter()
+        self.ticks = 0
+        self._group_sends = np.zeros(len(self._names))
+        self._largest, self._largest_apart = np.zeros(n), np.zeros(n)
+        self._squares: dict[str, Array] = {}
+        self._samples: Counter[str] = Counter()
+
+    def add(
+        self,
+        true: Vector | None,
+        central: Vector,
+        estimates: Sequence[Vector | None],
+        messages: Collection[Message],
+    ) -> None:
+        """One tick: deviations from the operating point, and the frames that it put on the wire."""
+        for message in messages:
+            self.sent[message] += 1
+            if groups := self._groups[message]:
+                self._sent_at.append((len(self._central), groups))
+        if true is not None:
+            self._true.append(true)
+        self._central.append(central)
+        self._estimates.append([each or self._absent for each in estimates])
+        if len(self._central) >= self._block_ticks:
+            self.flush()
+
+    def flush(self) -> None:
+        if not self._central:
+            return
+        true = np.array(self._true) if self._true else None
+        central, estimates = np.array(self._central), np.array(self._estimates)
+        sent = np.zeros((len(central), len(self._names)))
+        for row, groups in self._sent_at:
+            for group in groups:
+                sent[row, group] = 1
+        self._account(true, central, estimates, sent)
+        point = self._network.operating_point
+        block = Block(
+            self.ticks, None if true is None else true + point, central + point,
+            estimates + point, sent,
+        )  # fmt: skip
+        self.ticks += len(central)
+        self._true, self._central, self._estimates, self._sent_at = [], [], [], []
+        for sink in self._sinks:
+            sink(block)
+
+    def _account(self, true: Array | None, central: Array, estimates: Array, sent: Array) -> None:
+        self._group_sends += sent.sum(axis=0)
+        distance = np.abs(estimates - central[:, None])
+        self._largest = np.fmax(self._largest, np.fmax.reduce(distance, axis=(0, 1)))
+        self._largest_apart = np.fmax(self._largest_apart, np.fmax.reduce(spread(estimates)))
+        terms = {"rms_from_central": distance}
+        if true is not None:
+            terms["rms_state"] = true
+            terms["rms_error"] = estimates - true[:, None]
+            terms["rms_central_error"] = central - true
+        for key, values in terms.items():
+            rows = values.reshape(-1, central.shape[1])
+            rows = rows[~np.isnan(rows[:, 0])]
+            self._squares[key] = self._squares.get(key, 0.0) + (rows**2).sum(axis=0)
+            self._samples[key] += len(rows)
+
+    def summary(self) -> dict[str, Any]:
+        self.flush()
+        network, ticks = self._network, max(self.ticks, 1)
+
+        def by_state(values: Array) -> dict[str, float]:
+            return dict(zip(network.state_names, values.tolist(), strict=True))
+
+        rates = (self._group_sends / ticks).tolist()
+        sizes = [len(group.channels) for agent in network.agents for group in agent.sensors]
+        return {
+            "network": network.name,
+            "rule": network.file.trigger.rule,
+            "ticks": self.ticks,
+            "seconds": self.ticks / network.rate_hz,
+            "measurements_sent": float(np.average(rates[: len(sizes)], weights=sizes)),
+            "send_rate": dict(zip(self._names, rates, strict=True)),
+            "traffic": summarize_traffic(self._protocol, self.sent, self.ticks),
+            "max_from_central": by_state(self._largest),
+            "max_between_agents": by_state(self._largest_apart),
+            **{
+                key: by_state(np.sqrt(total / max(self._samples[key], 1)))
+                for key, total in self._squares.items()
+            },
+        }
+
+
+def spread(estimates: Array) -> Array:
+    """The largest difference between any two agents, by tick and state."""
+    apart: Array = np.fmax.reduce(estimates, axis=1) - np.fmin.reduce(estimates, axis=1)
+    return apart
+
+
+def trace_writer(network: Network, stream: TextIO) -> Sink:
+    """TRACE.csv: the true state, the centralized estimate, and the one each agent acted on."""
+    owners = ["true", "central", *(agent.name for agent in network.agents)]
+    stream.write(csv_header(["tick", *(f"{o}_{s}" for o in owners for s in network.state_names)]))
+
+    def write(block: Block) -> None:
+        assert block.true is not None
+        table = np.hstack([block.true, block.central, block.estimates.reshape(len(block.true), -1)])
+        for tick, row in enumerate(table.tolist(), block.first_tick):
+            stream.write(f"{tick},{csv_numbers(row)}")
+
+    return write
+
+
+def estimate_writer(network: Network, stream: TextIO) -> Sink:
+    """The shared estimate, and which outputs were sent."""
+    groups = [group for agent in network.agents for group in agent.sensors]
+    group_of = {i: number for number, group in enumerate(groups) for i in group.channels}
+    columns = [group_of[i] for i in range(len(network.outputs))]
+    sent_names = [f"sent_{output.name}" for output in network.outputs]
+    stream.write(csv_header(["tick", *network.state_names, *sent_names]))
+    line = ",".join(["%d"] + ["%r"] * len(network.states) + ["%d"] * len(columns)) + "\n"
+
+    def write(block: Block) -> None:
+        states, flags = block.estimates[:, 0].tolist(), block.sent[:, columns].astype(int).tolist()
+        rows = enumerate(zip(states, flags, strict=True), block.first_tick)
+        stream.write("".join([line % (tick, *x, *sent) for tick, (x, sent) in rows]))
+
+    return write

@@ -1,0 +1,1 @@
+"""The real agent core in virtual time, on a modelled bus, around a modelled plant."""

@@ -1,0 +1,140 @@
+"""A modelled CAN bus: arbitration, bit time, acknowledgement, and faults in delivery."""
+
+import heapq
+import random
+from collections.abc import Callable
+
+from ebse_can.core.protocol import Protocol
+from ebse_can.sim.board import KERNEL_QUEUE_FRAMES, Board
+from ebse_can.sim.faults import Fault
+from ebse_can.wire.frame import FD_LENGTHS, frame_ns
+
+Tap = Callable[[int, int, bytes], None]
+"""Is shown every frame on the wire: the time at which it ended, its ID and its data."""
+
+
+class Bus:
+    """Each controller sends its own queue in order, and the lowest ID among them goes first."""
+
+    def __init__(self, protocol: Protocol, boards: list[Board], seed: int, tap: Tap) -> None:
+        self._boards, self._tap = boards, tap
+        self._rng = random.Random(f"bus {seed}")
+        self._ids = list(protocol.by_id.values())
+        self._duration_ns = {n: frame_ns(n, protocol.network.file.bus) for n in FD_LENGTHS}
+        self._free_ns = 0
+        self.senders: list[Board] = []
+        self.faults: list[tuple[Fault, list[Board]]] = []
+        self.drop: Callable[[int, bytes, Board], bool] | None = None  # for one chosen frame
+
+    def offer(self, board: Board, time_ns: int, frame_id: int, data: bytes) -> bool:
+        faults = board.faults
+        if len(board.outgoing) >= KERNEL_QUEUE_FRAMES:
+            return False
+        if faults:
+            if faults["link_down"] or faults["full_queue"]:
+                return False
+            if faults["bus_off"]:
+                return True  # and it is never seen again
+        if not board.outgoing:
+            self.senders.append(board)
+        board.outgoing.append((time_ns, frame_id, data))
+        return True
+
+    def purge(self, board: Board) -> None:
+        if board.outgoing:
+            board.outgoing.clear()
+            board.orphans = 0
+            self.senders.remove(board)
+
+    def hold_until(self, time_ns: int) -> None:
+        """The wiring changed now, so no waiting frame can have started earlier."""
+        self._free_ns = max(self._free_ns, time_ns)
+
+    def run(self, until_ns: int) -> None:
+        senders = self.senders
+        while senders:
+            able = [b for b in senders if self._acknowledged(b)] if self.faults else senders
+            if not able:
+                return
+            winner = able[0]
+            start_ns = max(self._free_ns, winner.outgoing[0][0])
+            if len(able) > 1:
+                start_ns = max(self._free_ns, min([b.outgoing[0][0] for b in able]))
+                lowest = 1 << 30
+                for board in able:
+                    ready_ns, frame_id, _ = board.outgoing[0]
+                    if frame_id < lowest and ready_ns <= start_ns:
+                        winner, lowest = board, frame_id
+            _, frame_id, data = winner.outgoing[0]
+            end_ns = start_ns + self._duration_ns[len(data)]
+            if end_ns > until_ns:
+                return
+            winner.outgoing.popleft()
+            if not winner.outgoing:
+                senders.remove(winner)
+            self._free_ns = end_ns
+            self._deliver(winner, end_ns, frame_id, data)
+
+    def _acknowledged(self, sender: Board) -> bool:
+        """A controller with nobody to acknowledge its frame retries for ever."""
+        return len(self._boards) == 1 or any(
+            board is not sender and board.side == sender.side and not _offline(board)
+            for board in self._boards
+        )
+
+    def inject_garbage(self, time_ns: int, victims: list[Board]) -> None:
+        """A random frame on one of the network's IDs, of the right length or cut short."""
+        rng = self._rng
+        message = rng.choice(self._ids)
+        length = message.length if rng.random() < 0.7 else rng.randrange(message.length)
+        for_whom = [board for board in victims if board.agent and not _offline(board)]
+        data = rng.randbytes(length)
+        for board in for_whom:
+            board.inbox.append((message.id, data, time_ns, False))
+
+    def _deliver(self, sender: Board, time_ns: int, frame_id: int, data: bytes) -> None:
+        self._tap(time_ns, frame_id, data)
+        heard = frame_id, data, time_ns, False
+        own = not sender.orphans  # a new socket does not know the old one's frames as its own
+        sender.orphans -= not own
+        if not self.faults and not self.drop:
+            for board in self._boards:
+                board.inbox.append((frame_id, data, time_ns, own) if board is sender else heard)
+            return
+        for board in self._boards:
+            if not board.agent or board.side != sender.side:
+                continue
+            if _offline(board) or board.faults["burst"]:
+                continue
+            if board is sender:
+                board.inbox.append((frame_id, data, time_ns, own))
+            elif not (self.drop and self.drop(frame_id, data, board)):
+                for delay_ns in self._copies(board):
+                    if delay_ns:
+                        heapq.heappush(board.delayed, (time_ns + delay_ns, frame_id, data))
+                    else:
+                        board.inbox.append(heard)
+
+    def _copies(self, board: Board) -> list[int]:
+        """The delay of each copy of a frame that reaches this board."""
+        delays, rng = [0], self._rng
+        for fault, boards in self.faults:
+            kind = fault.kind
+            if board not in boards or kind not in ("loss", "delay", "reorder", "duplicate"):
+                continue
+            if kind != "delay" and rng.random() >= (
+                1.0 if fault.probability is None else fault.probability
+            ):
+                continue
+            if kind == "loss":
+                return []
+            if kind == "duplicate":
+                delays.append(delays[0])
+            else:
+                delay_s = (fault.delay_s or 0.0) * (rng.random() if kind == "reorder" else 1.0)
+                delays = [each + round(delay_s * 1e9) for each in delays]
+        return delays
+
+
+def _offline(board: Board) -> bool:
+    return bool(board.faults["link_down"] or board.faults["bus_off"])

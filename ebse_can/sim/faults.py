@@ -1,0 +1,106 @@
+"""Fault scripts: written by users in TOML, or drawn from a seed."""
+
+import math
+import random
+from pathlib import Path
+from typing import Annotated, Literal, Self, get_args
+
+from pydantic import Field, model_validator
+
+from ebse_can.errors import InputError, suggest
+from ebse_can.files.tables import Table, read_toml, validate
+from ebse_can.network.model import Network
+
+FaultKind = Literal[
+    "loss", "burst", "delay", "reorder", "duplicate", "garbage", "partition", "link_down",
+    "bus_off", "full_queue", "crash", "stall", "sensor", "drift", "wall_step",
+]  # fmt: skip
+_Seconds = Annotated[float, Field(ge=0, le=1e9)]
+_NEEDS = {
+    "loss": ("probability",),
+    "delay": ("delay_s",),
+    "reorder": ("delay_s",),
+    "duplicate": ("probability",),
+    "garbage": ("per_second",),
+    "partition": ("agents",),
+    "drift": ("ppm", "agents"),
+    "wall_step": ("step_s",),
+}
+
+
+class Fault(Table):
+    """In force from `from_s` to `to_s` of the plant's time, at `agents` (all, if not given)."""
+
+    kind: FaultKind
+    from_s: _Seconds = 0.0
+    to_s: _Seconds | None = None
+    agents: list[str] | None = None
+    probability: Annotated[float, Field(ge=0, le=1)] | None = None
+    delay_s: _Seconds | None = None
+    per_second: Annotated[float, Field(gt=0, le=10_000)] | None = None
+    ppm: Annotated[float, Field(ge=-10_000, le=10_000)] | None = None
+    step_s: Annotated[float, Field(ge=-1e9, le=1e9)] | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        for key in _NEEDS.get(self.kind, ()):
+            if getattr(self, key) is None:
+                raise ValueError(f"a {self.kind} fault needs {key}. Add it.")
+        if self.to_s is not None and self.to_s <= self.from_s:
+            raise ValueError("to_s is not after from_s. Make it later, or leave it out.")
+        return self
+
+
+class Clocks(Table):
+    """Each board's clock gets a random offset, and a random rate within ±`drift_ppm`."""
+
+    drift_ppm: Annotated[float, Field(ge=0, le=10_000)] = 0.0
+    stamp_noise_s: Annotated[float, Field(ge=0, le=1)] = 0.0
+
+
+class Script(Table):
+    clocks: Clocks | None = None
+    faults: list[Fault] = []
+
+    def with_loss(self, probability: float) -> "Script":
+        extra = [Fault(kind="loss", probability=probability)] if probability else []
+        return Script(clocks=self.clocks, faults=self.faults + extra)
+
+
+def load_script(path: Path, network: Network) -> Script:
+    script = validate(Script, read_toml(path), path)
+    names = [agent.name for agent in network.agents]
+    for i, fault in enumerate(script.faults):
+        for name in fault.agents or ():
+            if name not in names:
+                raise InputError(
+                    f"{path}: faults[{i}].agents: no agent {name!r}. {suggest(name, names)}"
+                )
+    return script
+
+
+def random_script(network: Network, seed: int, until_s: float) -> Script:
+    """Three to eight overlapping faults of any kind, all over by `until_s`."""
+    rng, tick_s = random.Random(f"faults {seed}"), 1 / network.rate_hz
+    names = [agent.name for agent in network.agents]
+    faults = []
+    for _ in range(rng.randint(3, 8)):
+        kind: FaultKind = rng.choice(get_args(FaultKind))
+        from_s = rng.uniform(0, 0.9 * until_s)
+        # From a tick to several timeouts, evenly on a log scale.
+        length_s = tick_s * math.exp(rng.uniform(0, math.log(400)))
+        most = len(names) if rng.random() < 0.2 else (len(names) + 1) // 2
+        faults.append(
+            Fault(
+                kind=kind,
+                from_s=from_s,
+                to_s=min(from_s + length_s, until_s),
+                agents=rng.sample(names, rng.randint(1, most)),
+                probability=rng.uniform(0.02, 0.5),
+                delay_s=tick_s * rng.uniform(0.1, 6),
+                per_second=min(rng.uniform(0.2, 4) / tick_s, 10_000),
+                ppm=rng.uniform(-200, 200),
+                step_s=rng.choice((-3600, -0.3, 0.02, 3600)),
+            )
+        )
+    return Script(clocks=Clocks(drift_ppm=100, stamp_noise_s=50e-6), faults=faults)
