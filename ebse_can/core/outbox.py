@@ -48,7 +48,7 @@ class Outbox:
         self._lifetime_ticks = schedule.timeout_ticks
         self.queue: list[_Entry] = []
         self.sent: Counter[Message] = Counter()
-        self.mute = False  # no echo comes back: we are alone on the wire, or bus-off
+        self.mute = False  # no echo comes back: we are alone, bus-off, or the queue is stuck
         self.last_sequenced_ns = 0
         self._in_kernel: dict[tuple[int, bytes], _Entry] = {}
         self._unechoed: list[_Entry] = []
@@ -133,12 +133,13 @@ class Outbox:
         for entry in [each for each in self.queue if each.deadline_ns < now_ns]:
             self.queue.remove(entry)
             entry.queued = False
+            self.mute = self._silent_since(entry)
             if not entry.data:
                 self._give_up(entry)
         for key, entry in list(self._in_kernel.items()):
             if entry.deadline_ns < now_ns:
                 del self._in_kernel[key]
-                self.mute = self._last_echo_ns <= entry.deadline_ns - self._wait_ns
+                self.mute = self._silent_since(entry)
                 if entry.tick is not None and not entry.echoed and entry not in self._unechoed:
                     self._unechoed.append(entry)
         for entry in self._unechoed.copy():
@@ -148,6 +149,9 @@ class Outbox:
                     self._give_up(entry)
             elif not self.mute and len(self.queue) < room:
                 self._again(entry, tick, now_ns)
+
+    def _silent_since(self, entry: _Entry) -> bool:
+        return self.mute or self._last_echo_ns <= entry.deadline_ns - self._wait_ns
 
     def _give_up(self, entry: _Entry) -> None:
         self._counts["frames_expired"] += 1
