@@ -1,6 +1,7 @@
 """The errors that users are meant to read. Each names a place, a cause and a cure."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -30,3 +31,15 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if not names:
         return "There are none to choose from, so remove it."
     return f"Choose from: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."
+
+
+@contextmanager
+def missing_extra(extra: str) -> Iterator[None]:
+    """Wrap the import of an optional library, whose absence must disable only its own feature."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"This needs {error.name}, which is not installed. In the project's folder, run: "
+            f"pip install '.[{extra}]'"
+        ) from None

@@ -77,7 +77,8 @@ class LagWatch:
         for other in world.boards:
             kinds = [k for k in SILENCING if other.faults[k]]
             silent = other.member.speaks and (
-                other.side != board.side or (kinds and (other.member.sensors or kinds != ["sensor"]))
+                other.side != board.side
+                or (kinds and (other.member.sensors or kinds != ["sensor"]))
             )
             key = board.member.rank, other.member.rank
             if not silent:

@@ -64,7 +64,7 @@ def random_raw(seed, states=None, agents=None, control=None, radius=0.95):
         ):
             for _ in range(groups):
                 new = [f"{key[0]}{len(names) + i}" for i in range(rng.integers(1, 3))]
-                names += new
+                names.extend(new)
                 member[kind].append({key: new, "threshold": float(rng.uniform(0.02, 0.3))})
         members.append(member)
     p, q = len(outputs), len(inputs)

@@ -1,12 +1,12 @@
 """One agent, composed of the core's parts. A driver wakes it and does its I/O:
 
-    duty = agent.wake(now_ns, arrivals)
-    if duty is Duty.SAMPLE:
-        agent.sample(read_sensors())
-    elif duty is Duty.CLOSE:
-        agent.finish(apply(agent.close()))
-    agent.transmit(send)
-    sleep_until(agent.deadline_ns)
+duty = agent.wake(now_ns, arrivals)
+if duty is Duty.SAMPLE:
+    agent.sample(read_sensors())
+elif duty is Duty.CLOSE:
+    agent.finish(apply(agent.close()))
+agent.transmit(send)
+sleep_until(agent.deadline_ns)
 """
 
 from collections import Counter, deque
@@ -244,12 +244,13 @@ class Agent:
         replica = self._replica
         if replica is None or self.tick < max(0, replica.history.oldest):
             return
+        # This tick's inputs may have been told already, so the last word is the next tick's.
+        last, self.tick = self.tick, self.tick + 1
         if self.actuation.controls and not replica.blank:
-            # This tick's inputs may have been told already, so the last word is the next tick's.
-            self.tick += 1
             replica.history.advance(self.tick)
             replica.history.refresh()
             self.actuation.record(applied)
             self.actuation.is_safe = True
             self._tell_inputs(replica, announce=True)
         self.presence.chores.beat(self.tick, self._now_ns, Phase.LEAVING, 0)
+        replica.history.flush(last)

@@ -51,10 +51,10 @@ class History:
         self.ticks.pop(self.oldest - 1, None)  # one tick is kept as the base of the oldest
         self.oldest += 1
 
-    def flush(self) -> None:
-        """Hand over the remaining ticks, as nothing more will arrive."""
+    def flush(self, last: int) -> None:
+        """Hand over the remaining ticks up to this one, as nothing more will arrive."""
         self.refresh()
-        while self.oldest <= self.now:
+        while self.oldest <= min(last, self.now):
             self._retire()
 
     def put(self, number: int, message: Message, values: tuple[int, ...]) -> None:

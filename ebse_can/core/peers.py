@@ -59,6 +59,21 @@ class Peers:
             self._summarize()
         return admitted
 
+    def presume(self, rank: int, seq: int, tick: int) -> None:
+        """For a listener in mid-run: take a peer as running before its heartbeat has said so."""
+        peer = self.by_rank[rank]
+        if peer.heard < 0:
+            self.hear(rank, seq, tick, Phase.RUNNING, 0, tick)
+
+    @property
+    def last_tick(self) -> int:
+        """The latest tick at which any peer is known to have run."""
+        return max(
+            peer.heard - 1 if peer.phase == Phase.LEAVING
+            else max(peer.heard, peer.sequence.newest if peer.sequence else peer.heard)
+            for peer in self.by_rank.values()
+        )  # fmt: skip
+
     def probe(self, rank: int, now: int) -> None:
         """Ask this peer for a heartbeat at the next chance."""
         peer = self.by_rank[rank]

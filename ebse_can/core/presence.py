@@ -59,7 +59,7 @@ class Presence:
 
     def _leave_time(self) -> None:
         if self.replica:
-            self.replica.history.flush()
+            self.replica.history.flush(self.replica.history.now)
             self._counts["rejoins"] += 1
         self.replica = None
         self._outbox.forget()
@@ -163,7 +163,9 @@ class Presence:
                 return
             if replica and self.timekeeper.leading:
                 self.timekeeper.greet(replica.history.now)
-            if self.timekeeper.on_sync(sender, values, stamp_ns, bool(replica and replica.isolated)):
+            if self.timekeeper.on_sync(
+                sender, values, stamp_ns, bool(replica and replica.isolated)
+            ):
                 self._take_time(now_ns)
         elif replica:
             _, target, first, wanted = values

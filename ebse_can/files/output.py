@@ -39,6 +39,19 @@ def replacing(path: Path, encoding: str = "utf-8") -> Iterator[TextIO]:
             draft.unlink(missing_ok=True)
 
 
+def appending(path: Path) -> TextIO:
+    """For what is written as it happens. A line that a kill cut short is ended first."""
+    try:
+        stream = path.open("a", encoding="utf-8")
+        if path.is_file() and (size := path.stat().st_size):
+            with path.open("rb") as earlier:
+                if os.pread(earlier.fileno(), 1, size - 1) != b"\n":
+                    stream.write("\n")
+    except OSError as error:
+        raise cannot_write(path, error) from None
+    return stream
+
+
 def refuse_overlap(inputs: Iterable[Path | None], outputs: Iterable[Path | None]) -> None:
     """Refuse to write over a file that the same command reads or writes."""
     taken = {path.resolve() for path in inputs if path}

@@ -18,9 +18,9 @@ from ebse_can.network.schema import MAX_OUTPUTS
 
 _MAX_BYTES = 16 * 2**20
 _PLACES = (
-    "model.A model.B model.C observer.L observer.kalman.Q observer.kalman.R "
-    "controller.F controller.K controller.lqr.Q controller.lqr.R"
-).split()
+    "model.A", "model.B", "model.C", "observer.L", "observer.kalman.Q", "observer.kalman.R",
+    "controller.F", "controller.K", "controller.lqr.Q", "controller.lqr.R",
+)  # fmt: skip
 
 
 class _Reference(Table):
@@ -76,9 +76,9 @@ def _read_binary(path: Path, name: str) -> Any:
     with open_binary(path) as stream:
         try:
             if path.suffix.lower() == ".mat":
-                sizes = {each: 8 * int(np.prod(shape)) for each, shape, _ in whosmat(stream)}
+                sizes = {each: 8 * int(np.prod(shape)) for each, shape, _ in whosmat(path)}
                 _require(path, name, sizes)
-                return loadmat(stream, variable_names=[name])[name]
+                return loadmat(path, variable_names=[name])[name]
             if path.suffix.lower() == ".npy":
                 _require(path, name, {name: path.stat().st_size})
                 return np.load(stream, allow_pickle=False)

@@ -129,6 +129,15 @@ class Network:
         """(I - LC)B, through which an untold input enters that distance."""
         return self.B - self.L @ self.C @ self.B
 
+    def by_state(self, values: Array) -> dict[str, float]:
+        return dict(zip(self.state_names, values.tolist(), strict=True))
+
+    def driven_by(self, member: Member) -> tuple[list[Channel], list[Channel]]:
+        """What an agent needs sensors for, and actuators. With no controller, inputs are read."""
+        outputs = [self.outputs[i] for i in member.outputs]
+        inputs = [self.inputs[i] for i in member.inputs]
+        return (outputs + inputs, []) if self.F is None else (outputs, inputs)
+
     def agent(self, name: str) -> Member:
         for member in self.agents:
             if member.name == name:

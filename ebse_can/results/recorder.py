@@ -3,14 +3,13 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 
 from ebse_can.core.protocol import Protocol
 from ebse_can.core.tick import Vector
-from ebse_can.files.output import csv_header, csv_numbers
-from ebse_can.network.model import Array, Network
+from ebse_can.network.model import Array
 from ebse_can.results.traffic import group_names, groups_by_message, summarize_traffic
 from ebse_can.wire.messages import Message
 
@@ -110,10 +109,6 @@ class Recorder:
     def summary(self) -> dict[str, Any]:
         self.flush()
         network, ticks = self._network, max(self.ticks, 1)
-
-        def by_state(values: Array) -> dict[str, float]:
-            return dict(zip(network.state_names, values.tolist(), strict=True))
-
         rates = (self._group_sends / ticks).tolist()
         sizes = [len(group.channels) for agent in network.agents for group in agent.sensors]
         return {
@@ -124,10 +119,10 @@ class Recorder:
             "measurements_sent": float(np.average(rates[: len(sizes)], weights=sizes)),
             "send_rate": dict(zip(self._names, rates, strict=True)),
             "traffic": summarize_traffic(self._protocol, self.sent, self.ticks),
-            "max_from_central": by_state(self._largest),
-            "max_between_agents": by_state(self._largest_apart),
+            "max_from_central": network.by_state(self._largest),
+            "max_between_agents": network.by_state(self._largest_apart),
             **{
-                key: by_state(np.sqrt(total / max(self._samples[key], 1)))
+                key: network.by_state(np.sqrt(total / max(self._samples[key], 1)))
                 for key, total in self._squares.items()
             },
         }
@@ -137,34 +132,3 @@ def spread(estimates: Array) -> Array:
     """The largest difference between any two agents, by tick and state."""
     apart: Array = np.fmax.reduce(estimates, axis=1) - np.fmin.reduce(estimates, axis=1)
     return apart
-
-
-def trace_writer(network: Network, stream: TextIO) -> Sink:
-    """TRACE.csv: the true state, the centralized estimate, and the one each agent acted on."""
-    owners = ["true", "central", *(agent.name for agent in network.agents)]
-    stream.write(csv_header(["tick", *(f"{o}_{s}" for o in owners for s in network.state_names)]))
-
-    def write(block: Block) -> None:
-        assert block.true is not None
-        table = np.hstack([block.true, block.central, block.estimates.reshape(len(block.true), -1)])
-        for tick, row in enumerate(table.tolist(), block.first_tick):
-            stream.write(f"{tick},{csv_numbers(row)}")
-
-    return write
-
-
-def estimate_writer(network: Network, stream: TextIO) -> Sink:
-    """The shared estimate, and which outputs were sent."""
-    groups = [group for agent in network.agents for group in agent.sensors]
-    group_of = {i: number for number, group in enumerate(groups) for i in group.channels}
-    columns = [group_of[i] for i in range(len(network.outputs))]
-    sent_names = [f"sent_{output.name}" for output in network.outputs]
-    stream.write(csv_header(["tick", *network.state_names, *sent_names]))
-    line = ",".join(["%d"] + ["%r"] * len(network.states) + ["%d"] * len(columns)) + "\n"
-
-    def write(block: Block) -> None:
-        states, flags = block.estimates[:, 0].tolist(), block.sent[:, columns].astype(int).tolist()
-        rows = enumerate(zip(states, flags, strict=True), block.first_tick)
-        stream.write("".join([line % (tick, *x, *sent) for tick, (x, sent) in rows]))
-
-    return write

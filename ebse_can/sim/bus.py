@@ -20,6 +20,7 @@ class Bus:
         self._boards, self._tap = boards, tap
         self._rng = random.Random(f"bus {seed}")
         self._ids = list(protocol.by_id.values())
+        self._measurements = {message.id for message in protocol.rule.messages}
         self._duration_ns = {n: frame_ns(n, protocol.network.file.bus) for n in FD_LENGTHS}
         self._free_ns = 0
         self.senders: list[Board] = []
@@ -109,23 +110,24 @@ class Bus:
             if board is sender:
                 board.inbox.append((frame_id, data, time_ns, own))
             elif not (self.drop and self.drop(frame_id, data, board)):
-                for delay_ns in self._copies(board):
+                for delay_ns in self._copies(board, frame_id):
                     if delay_ns:
                         heapq.heappush(board.delayed, (time_ns + delay_ns, frame_id, data))
                     else:
                         board.inbox.append(heard)
 
-    def _copies(self, board: Board) -> list[int]:
+    def _copies(self, board: Board, frame_id: int) -> list[int]:
         """The delay of each copy of a frame that reaches this board."""
         delays, rng = [0], self._rng
         for fault, boards in self.faults:
             kind = fault.kind
             if board not in boards or kind not in ("loss", "delay", "reorder", "duplicate"):
                 continue
-            if kind != "delay" and rng.random() >= (
-                1.0 if fault.probability is None else fault.probability
-            ):
+            if fault.frames == "measurements" and frame_id not in self._measurements:
                 continue
+            if kind != "delay" and fault.probability is not None:
+                if rng.random() >= fault.probability:
+                    continue
             if kind == "loss":
                 return []
             if kind == "duplicate":

@@ -36,6 +36,7 @@ class Fault(Table):
     to_s: _Seconds | None = None
     agents: list[str] | None = None
     probability: Annotated[float, Field(ge=0, le=1)] | None = None
+    frames: Literal["all", "measurements"] = "all"
     delay_s: _Seconds | None = None
     per_second: Annotated[float, Field(gt=0, le=10_000)] | None = None
     ppm: Annotated[float, Field(ge=-10_000, le=10_000)] | None = None
@@ -62,8 +63,10 @@ class Script(Table):
     clocks: Clocks | None = None
     faults: list[Fault] = []
 
-    def with_loss(self, probability: float) -> "Script":
-        extra = [Fault(kind="loss", probability=probability)] if probability else []
+    def with_loss(
+        self, probability: float, frames: Literal["all", "measurements"] = "all"
+    ) -> "Script":
+        extra = [Fault(kind="loss", probability=probability, frames=frames)] if probability else []
         return Script(clocks=self.clocks, faults=self.faults + extra)
 
 

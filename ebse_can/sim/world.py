@@ -234,7 +234,9 @@ class World:
         """Record the last tick, and return the run's summary."""
         self._record()
         counts = sum((board.agent.counts for board in self.boards if board.agent), self._counts)
+        outputs = zip(self._network.outputs, self._outputs, strict=True)
         return self.recorder.summary() | {
+            "in_range": all(output.in_range(value) for output, value in outputs),
             "seed": self._seed,
             "guaranteed": self._guaranteed / max(self._closes, 1),
             "events": dict(sorted(counts.items())),

@@ -92,7 +92,7 @@ def _signals(
 ) -> list[dbc.Signal]:
     signals = []
     for field, name in zip(fields, names, strict=False):
-        choices = field.choices and OrderedDict((s.value, s.name) for s in field.choices)
+        choices: Any = field.choices and OrderedDict((s.value, s.name) for s in field.choices)
         conversion = BaseConversion.factory(
             field.scale, field.offset, choices or None, field.is_float
         )

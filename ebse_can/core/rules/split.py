@@ -89,7 +89,8 @@ def _largest_jump(network: Network, agent: Member) -> Array:
     channels = [network.outputs[i] for i in agent.outputs]
     channels += [network.inputs[i] for i in agent.inputs]
     gain = np.hstack([network.L[:, agent.outputs], network.input_error_gain[:, agent.inputs]])
-    return np.abs(gain) @ np.array([2 * (c.high - c.low) * c.resolution for c in channels])
+    jump: Array = np.abs(gain) @ np.array([2 * (c.high - c.low) * c.resolution for c in channels])
+    return jump
 
 
 def _three_digits_below(value: float) -> float:

@@ -1,0 +1,5 @@
+import sys
+
+from ebse_can.cli import main
+
+sys.exit(main())

@@ -1,0 +1,108 @@
+"""Opening a channel through python-can, with errors that say what to do."""
+
+import errno
+import fcntl
+import logging
+import socket
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import can
+
+from ebse_can.bus.local import LocalBus
+from ebse_can.errors import EbseError, InputError, suggest
+from ebse_can.wire.frame import Frame
+
+LOCAL, SOCKETCAN = "ebse_local", "socketcan"
+_SIOCGIFFLAGS, _SIOCGIFMTU, _IFF_UP = 0x8913, 0x8921, 1
+_ARPHRD_CAN = "280"
+_NET = Path("/sys/class/net")
+
+logging.getLogger("can").addHandler(logging.NullHandler())  # it logs what it also raises
+
+
+class LinkError(EbseError):
+    """A channel cannot be opened."""
+
+
+@dataclass(frozen=True)
+class Channel:
+    """With no interface, a name with a slash is a local bus, and any other a SocketCAN link."""
+
+    name: str
+    interface: str | None = None
+    bitrate: int | None = None
+    data_bitrate: int | None = None
+
+    @property
+    def kind(self) -> str:
+        return self.interface or (LOCAL if "/" in self.name else SOCKETCAN)
+
+    def open(self, **options: Any) -> can.BusABC:
+        if self.kind == "udp_multicast":
+            raise InputError(
+                "The udp_multicast interface sends to the whole LAN. Use `ebse-can bus` instead."
+            )
+        if self.kind not in (LOCAL, *can.VALID_INTERFACES):
+            cure = suggest(self.kind, sorted(can.VALID_INTERFACES))
+            raise InputError(f"python-can has no interface {self.kind!r}. {cure}")
+        if not self.name:
+            raise InputError("The channel's name is empty. Name a link, such as can0.")
+        if self.kind not in (LOCAL, SOCKETCAN):
+            rates = {"bitrate": self.bitrate, "data_bitrate": self.data_bitrate}
+            options |= {key: rate for key, rate in rates.items() if rate}
+        try:
+            if self.kind == LOCAL:
+                return LocalBus(self.name, **options)
+            return can.Bus(self.name, self.kind, ignore_config=True, **options)
+        except (OSError, can.CanError, ValueError, ImportError) as error:
+            raise LinkError(self._explain(error)) from None
+
+    def _explain(self, error: Exception) -> str:
+        if self.kind == LOCAL:
+            return (
+                f"No local bus answers at {self.name} ({error}). "
+                f"Start one with `ebse-can bus {self.name}`."
+            )
+        if self.kind != SOCKETCAN:
+            return f"Cannot open {self.kind} channel {self.name}: {error}. Check the adapter."
+        if getattr(error, "errno", None) in (errno.EAFNOSUPPORT, errno.EPROTONOSUPPORT):
+            return (
+                f"There is no CAN link {self.name}: this kernel has no SocketCAN. Load it with "
+                "`sudo modprobe can_raw`, or start `ebse-can bus ./bus.sock` and give that path "
+                "as the channel."
+            )
+        return (
+            f"There is no CAN link {self.name} ({error}). Links here: "
+            f"{', '.join(_can_links()) or 'none'}. Check the adapter and `ip link`, or make a "
+            f"virtual one: `sudo ip link add {self.name} up type vcan`."
+        )
+
+
+def _can_links() -> Iterator[str]:
+    for kind in sorted(_NET.glob("*/type")):
+        if kind.read_text().strip() == _ARPHRD_CAN:
+            yield kind.parent.name
+
+
+def _ask(sock: socket.socket, name: str, request: int, field: str) -> int:
+    reply = fcntl.ioctl(sock, request, struct.pack("16s24x", name.encode()))
+    return int(struct.unpack_from(field, reply, 16)[0])
+
+
+def link_is_up(sock: socket.socket, name: str) -> bool:
+    return bool(_ask(sock, name, _SIOCGIFFLAGS, "H") & _IFF_UP)
+
+
+def link_mtu(sock: socket.socket, name: str) -> int:
+    return _ask(sock, name, _SIOCGIFMTU, "i")
+
+
+def to_frame(message: can.Message) -> Frame:
+    return Frame(
+        message.timestamp, message.arbitration_id, bytes(message.data), message.is_extended_id,
+        message.is_fd, message.is_error_frame, message.is_remote_frame,
+    )  # fmt: skip

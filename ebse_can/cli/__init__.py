@@ -1,0 +1,78 @@
+"""The command line. It only parses and prints, and each command loads what it needs when run."""
+
+import argparse
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from ebse_can.errors import EbseError
+
+__all__ = ["main"]
+
+_COMMANDS = (
+    "demo", "init", "check", "tune", "simulate", "estimate", "run", "read", "safe", "monitor",
+    "dump", "replay", "dbc", "describe", "bus",
+)  # fmt: skip
+_INTERRUPTED = 130
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print(f"ebse-can {version('ebse-can')}")
+        parser.exit()
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="ebse-can",
+        description="Event-based state estimation for Linux boards that share a CAN bus.",
+        epilog="Exit status: 0 good, 1 the design or the run failed, 2 bad usage or input.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in _COMMANDS:
+        module = import_module(f"ebse_can.cli.{name}")
+        text = module.__doc__ or ""
+        command = commands.add_parser(
+            name, help=text.partition("\n")[0], description=text, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.set_defaults(command=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `ebse-can` with these arguments, and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    # Our matrices are small, and idle BLAS threads spin. This must come before numpy loads.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    log = logging.getLogger("ebse_can")
+    log.handlers, log.propagate = [logging.StreamHandler()], False
+    terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        status = int(arguments.command(arguments) or 0)
+        sys.stdout.flush()
+    except EbseError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return error.exit_status
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except OSError as error:  # such as a full disk
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    finally:
+        signal.signal(signal.SIGTERM, terminate)
+    return status

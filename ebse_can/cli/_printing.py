@@ -1,0 +1,96 @@
+"""Output for people and for scripts."""
+
+import json
+import sys
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+_PROGRESS_AFTER_S = 1.0
+
+
+def print_json(value: object) -> None:
+    print(json.dumps(value, indent=2, allow_nan=False))
+
+
+def print_table(titles: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """The first column is aligned left, and the others right."""
+
+    def text(cell: object) -> str:
+        return f"{cell:.3g}" if isinstance(cell, float) else "-" if cell is None else str(cell)
+
+    lines = [list(titles), *([text(cell) for cell in row] for row in rows)]
+    widths = [max(len(line[i]) for line in lines) for i in range(len(titles))]
+    for first, *rest in lines:
+        cells = (cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True))
+        print(f"  {first.ljust(widths[0])}  {'  '.join(cells)}".rstrip())
+
+
+class Progress:
+    """On standard error, once the work has taken a second: a live line, or a line now and then."""
+
+    def __init__(self) -> None:
+        self._live = sys.stderr.isatty()
+        self._due_s = time.monotonic() + _PROGRESS_AFTER_S
+
+    def __call__(self, what: str, done: int, total: int | None) -> None:
+        if (now_s := time.monotonic()) >= self._due_s:
+            self._due_s = now_s + (0.1 if self._live else 3.0)
+            line = f"{what}: {done:,}" + (f" of {total:,}" if total else "")
+            # The cursor goes back to the line's start, where the next output overwrites it.
+            sys.stderr.write(f"\x1b[K{line}\r" if self._live else f"{line}\n")
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._live:
+            sys.stderr.write("\x1b[K")
+
+
+def print_summary(summary: dict[str, Any], units: Sequence[str]) -> None:
+    traffic, seconds = summary["traffic"], max(summary["seconds"], 1e-9)
+    print(f"{summary['network']}: {summary['ticks']} ticks, with the {summary['rule']} rule")
+    print(
+        f"\nTraffic: {traffic['bits_of_periodic']:.1%} of the bits of periodic sending; "
+        f"{summary['measurements_sent']:.1%} of measurements sent; "
+        f"bus load {traffic['bus_load']:.2%}"
+    )
+    periodic = {"frames": traffic["periodic_frames"], "bits": traffic["periodic_bits"]}
+    kinds = traffic["by_kind"] | {"all": traffic, "periodic sending": periodic}
+    print_table(
+        ["", "frames", "frames/s", "bits/s"],
+        (
+            [
+                kind,
+                entry["frames"],
+                f"{entry['frames'] / seconds:.1f}",
+                round(entry["bits"] / seconds),
+            ]
+            for kind, entry in kinds.items()
+        ),
+    )
+    print("\nDistance from the centralized observer:")
+    columns = {"bound": "bound", "max_from_central": "largest", "rms_from_central": "RMS"}
+    if "rms_state" in summary:
+        columns |= {"max_between_agents": "between agents", "rms_state": "RMS state"}
+    print_table(
+        ["", *columns.values(), "unit"],
+        (
+            [name, *(summary[key][name] for key in columns), unit]
+            for name, unit in zip(summary["bound"], units, strict=True)
+        ),
+    )
+    if "guaranteed" in summary:
+        print(
+            f"\nBy their status, the guarantee held for {summary['guaranteed']:.1%} of estimates."
+        )
+    if events := summary.get("events"):
+        print("Events: " + ", ".join(f"{k.replace('_', ' ')} {v}" for k, v in events.items()))
+    if late := summary.get("lateness_us"):
+        real_time = all(agent.get("real_time") for agent in summary["agents"].values())
+        print(
+            f"Tick lateness, worst agent: median {late['p50']:.0f} µs, p99 {late['p99']:.0f} µs, "
+            f"largest {late['max']:.0f} µs; {summary['ticks_missed']} ticks missed"
+            + ("" if real_time else " (without real-time priority)")
+        )

@@ -1,0 +1,83 @@
+"""Run the real agents in virtual time, on a modelled bus.
+
+A seed gives the same noise in every mode, and the same faults on every run.
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+from ebse_can.cli import _options
+from ebse_can.cli._printing import Progress
+
+_TICKS_A_STEP = 500
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    _options.add_network(parser)
+    parser.add_argument("--seconds", metavar="S", type=_options.positive, help="(the file's)")
+    _options.add_seed(parser)
+    parser.add_argument("--periodic", action="store_true", help="send everything on every tick")
+    _options.add_results(parser)
+    faults = parser.add_argument_group("faults")
+    faults.add_argument(
+        "--loss", metavar="P", type=_options.number(0, 1), default=0.0,
+        help="each receiver misses each frame with this probability",
+    )  # fmt: skip
+    faults.add_argument(
+        "--lose", choices=["all", "measurements"], default="all", help="the frames that --loss hits"
+    )
+    script = faults.add_mutually_exclusive_group()
+    script.add_argument("--faults", metavar="FILE", type=Path, help="a script of faults")
+    script.add_argument("--random-faults", action="store_true", help="a script drawn from the seed")
+    faults.add_argument("--no-repair", action="store_true", help="do not ask for lost frames")
+    faults.add_argument("--no-reset", action="store_true", help="reset only to let an agent join")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from ebse_can.cli._results import Results
+    from ebse_can.core.protocol import Protocol
+    from ebse_can.network.build import load_network, periodic, revise
+    from ebse_can.network.schema import ResetTable
+    from ebse_can.results.tables import trace_writer
+    from ebse_can.sim.faults import Script, load_script, random_script
+    from ebse_can.sim.world import World
+    from ebse_can.wire.frame import Frame
+
+    network = load_network(arguments.network)
+    if arguments.periodic:
+        network = periodic(network)
+    if arguments.no_repair:
+        network = revise(
+            network, protocol=network.file.protocol.model_copy(update={"repair": False})
+        )
+    if arguments.no_reset:
+        network = revise(network, reset=ResetTable(on_demand=False))
+    seconds, bus = arguments.seconds or network.file.simulation.seconds, network.file.bus
+    script = load_script(arguments.faults, network) if arguments.faults else Script()
+    if arguments.random_faults:
+        script = random_script(network, arguments.seed, 0.6 * seconds)
+    protocol = Protocol(network)
+    if misfit := protocol.misfit():
+        print(f"`run` would refuse this network: {misfit}", file=sys.stderr)
+
+    with Results(network, arguments, trace_writer) as results:
+        results.open()
+
+        def tap(time_ns: int, frame_id: int, data: bytes) -> None:
+            if results.on_frame:
+                results.on_frame(Frame(time_ns / 1e9, frame_id, data, bus.extended_ids, bus.fd))
+
+        lossy = script.with_loss(arguments.loss, arguments.lose)
+        world = World(
+            protocol, arguments.seed, lossy, results.sinks, tap if arguments.log else None
+        )
+        ticks = max(1, round(seconds * network.rate_hz))
+        with Progress() as progress:
+            for done in range(0, ticks, _TICKS_A_STEP):
+                progress("Simulating ticks", done, ticks)
+                world.run(min(done + _TICKS_A_STEP, ticks) / network.rate_hz)
+        summary = world.finish()
+        summary["faults"] = [fault.model_dump(exclude_defaults=True) for fault in lossy.faults]
+        loss = f", {arguments.loss:.0%} loss" if arguments.loss else ""
+        return results.finish(summary, f"Simulation with seed {arguments.seed}{loss}")

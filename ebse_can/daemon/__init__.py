@@ -1,0 +1,1 @@
+"""The daemon: one agent, with a timer, a CAN link and drivers."""

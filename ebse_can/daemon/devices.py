@@ -1,0 +1,152 @@
+"""An agent's sensors and actuators, in the order in which the core wants their values."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+
+from ebse_can.daemon.settings import Settings
+from ebse_can.drivers.base import (
+    Actuator,
+    Context,
+    Options,
+    Sensor,
+    SensorOptions,
+    Source,
+    close_quietly,
+    describe,
+)
+from ebse_can.drivers.registry import make_actuator, make_source
+from ebse_can.drivers.threaded import ThreadedSource
+from ebse_can.errors import InputError, suggest
+
+_log = logging.getLogger(__name__)
+_GIVEN = SensorOptions(driver="given")
+_SAFE_TRIES, _SAFE_PAUSE_S = 10, 0.03  # udev needs a moment after a PWM channel is exported
+
+
+def _check_names(settings: Settings, section: str, have: Collection[str], need: list[str]) -> None:
+    place, agent = f"{settings.source}: {section}", settings.member.name
+    for name in have:
+        if name not in need:
+            raise InputError(
+                f"{place}.{name}: not one of {agent}'s {section}. {suggest(name, need)}"
+            )
+    for name in need:
+        if name not in have:
+            raise InputError(
+                f"{place}: {agent} has no driver for {name!r}. Add a [{section}.{name}] table to "
+                "its agent file, or run with --recording or --plant."
+            )
+
+
+def _same(sensor: Sensor) -> Sensor:
+    return sensor
+
+
+class _Reporter:
+    """Logs a device's problem when it begins and when it ends."""
+
+    def __init__(self) -> None:
+        self.problems: dict[str, str] = {}
+
+    def report(self, name: str, problem: str | None) -> None:
+        if problem and name not in self.problems:
+            _log.warning("%s: %s", name, problem)
+            self.problems[name] = problem
+        elif not problem and name in self.problems:
+            del self.problems[name]
+            _log.info("%s works again.", name)
+
+
+class Sensors:
+    """The agent's outputs, and its inputs too if there is no controller to compute them."""
+
+    def __init__(self, settings: Settings, context: Context, given: Mapping[str, Sensor]) -> None:
+        names = [channel.name for channel in settings.network.driven_by(settings.member)[0]]
+        _check_names(settings, "sensors", {*settings.file.sensors, *given}, names)
+        self._reporter = _Reporter()
+        self._all: list[tuple[str, Source, Options]] = []
+        try:
+            for name in names:
+                if name in given:
+                    make: Callable[[], Sensor] = partial(_same, given[name])
+                    source = ThreadedSource(make, context.max_age_ns(_GIVEN))
+                    self._all.append((name, source, _GIVEN))
+                else:
+                    table = settings.file.sensors[name]
+                    self._all.append((name, *make_source(table, context, name, settings.source)))
+        except InputError:
+            self.close()
+            raise
+        count = len(settings.member.outputs)
+        self._outputs, self._inputs = self._all[:count], self._all[count:]
+        self.prepare = [s.prepare for _, s, _ in self._all if isinstance(s, ThreadedSource)]
+
+    def outputs(self, tick: int, now_ns: int) -> list[float]:
+        return self._read(self._outputs, tick, now_ns)
+
+    def inputs(self, tick: int, now_ns: int) -> list[float]:
+        return self._read(self._inputs, tick, now_ns)
+
+    def _read(
+        self, which: list[tuple[str, Source, Options]], tick: int, now_ns: int
+    ) -> list[float]:
+        values, reporter = [], self._reporter
+        for name, source, options in which:
+            values.append(source.sample(tick, now_ns) * options.scale + options.offset)
+            if source.problem or reporter.problems:
+                reporter.report(name, source.problem)
+        return values
+
+    def close(self) -> None:
+        for _, source, _ in self._all:
+            source.close()
+
+
+class Actuators:
+    def __init__(self, settings: Settings, context: Context, given: Mapping[str, Actuator]) -> None:
+        network, member, tables = settings.network, settings.member, settings.file.actuators
+        if network.F is None and (tables or given):
+            raise InputError(
+                f"{settings.source}: actuators: the network has no [controller], so its inputs "
+                "are read, not driven. Move them under [sensors], or add a controller."
+            )
+        channels = network.driven_by(member)[1]
+        _check_names(settings, "actuators", {*tables, *given}, [each.name for each in channels])
+        self._safe = [channel.safe for channel in channels]
+        self._reporter = _Reporter()
+        self._all: list[tuple[str, Actuator, Options]] = [
+            (c.name, given[c.name], _GIVEN)
+            if c.name in given
+            else (c.name, *make_actuator(tables[c.name], context, c.name, settings.source))
+            for c in channels
+        ]
+
+    def write(self, values: list[float]) -> list[float]:
+        """Apply the values. Return what each actuator really did, or NaN if it failed."""
+        applied, reporter = [], self._reporter
+        for (name, actuator, options), value in zip(self._all, values, strict=True):
+            try:
+                done = actuator.write(value * options.scale + options.offset)
+                applied.append(value if done is None else (done - options.offset) / options.scale)
+            except Exception as error:  # it may be the user's code
+                applied.append(math.nan)
+                reporter.report(name, describe(error))
+            else:
+                if reporter.problems:
+                    reporter.report(name, None)
+        return applied
+
+    def make_safe(self) -> list[float]:
+        """As `write`, with the safe values, and with a few tries. Not for use within a tick."""
+        for _ in range(_SAFE_TRIES - 1):
+            if not any(map(math.isnan, applied := self.write(self._safe))):
+                return applied
+            time.sleep(_SAFE_PAUSE_S)
+        return self.write(self._safe)
+
+    def close(self) -> None:
+        for _, actuator, _ in self._all:
+            close_quietly(actuator)

@@ -1,0 +1,140 @@
+"""Prometheus metrics. They are gathered only when scraped, and just after a tick's close."""
+
+import asyncio
+import contextlib
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.metrics_core import Metric
+from prometheus_client.registry import Collector
+
+from ebse_can.bus.links import STATES, Link
+from ebse_can.core.agent import Agent
+from ebse_can.core.status import Reason
+from ebse_can.daemon.lateness import Lateness
+from ebse_can.errors import InputError
+from ebse_can.results.traffic import KIND_NAMES, group_names, groups_by_message
+
+_BUCKETS_US = [50, 100, 200, 500, 1000, 2000, 5000, 10_000]
+_CLIENT_TIMEOUT_S = 5
+_MOST_CLIENTS = 8
+_COUNTERS = {
+    "ticks_missed": "Ticks that were predicted through after an overrun.",
+    "frames_repaired": "Lost frames that arrived after all.",
+    "frames_resent": "Own frames sent again.",
+    "frames_expired": "Own frames that never reached the wire.",
+    "repairs_failed": "Times that lost frames were given up.",
+    "resets": "Resets that changed the estimate or let an agent join.",
+    "check_mismatches": "Heartbeats whose check value differed from ours.",
+    "rejoins": "Times that this agent left its time for another.",
+    "link_faults": "Times that the link went down or away.",
+    "receive_overflows": "Frames lost in the controller or the socket.",
+    "error_frames": "Error frames from the controller.",
+}
+
+
+class _AgentCollector(Collector):
+    def __init__(self, agent: Agent, link: Link, lateness: Lateness) -> None:
+        self._agent, self._link, self._lateness = agent, link, lateness
+        self._groups = groups_by_message(agent.protocol)
+        self._names = group_names(agent.protocol.network)
+
+    def collect(self) -> Iterator[Metric]:
+        agent, link = self._agent, self._link
+        counts = agent.counts + link.counts
+        for name, text in _COUNTERS.items():
+            yield CounterMetricFamily(f"ebse_{name}", text, counts[name])
+        drops = {k.removeprefix("dropped_"): v for k, v in counts.items() if "dropped_" in k}
+        yield _family(CounterMetricFamily, "frames_dropped", "Frames not used.", "reason", drops)
+        yield from self._traffic()
+        yield from self._timing()
+        faults = {fault.reason for fault in agent.status.faults}
+        peers = agent.presence.replica.peers.running if agent.presence.replica else set()
+        others = [a for a in agent.protocol.network.agents if a is not agent.member]
+        yield GaugeMetricFamily("ebse_guaranteed", "1 if the guarantee holds.", not faults)
+        for name, text, label, values in (
+            ("fault", "1 while this holds.", "reason", {r.value: r in faults for r in Reason}),
+            ("bus_state", "1 for the link's state.", "state", {s: s == link.state for s in STATES}),
+            ("peer_up", "1 if the peer runs.", "peer", {a.name: a.rank in peers for a in others}),
+        ):
+            yield _family(GaugeMetricFamily, name, text, label, values)
+
+    def _traffic(self) -> Iterator[Metric]:
+        member = self._agent.member
+        sends = Counter(dict.fromkeys((g.name for g in member.sensors + member.actuators), 0))
+        frames: Counter[str] = Counter()
+        for message, count in self._agent.outbox.sent.items():
+            frames[KIND_NAMES[message.kind]] += count
+            for group in self._groups[message]:
+                sends[self._names[group]] += count
+        yield _family(CounterMetricFamily, "sends", "Times a group was sent.", "group", sends)
+        yield _family(CounterMetricFamily, "frames_sent", "Frames sent.", "kind", frames)
+
+    def _timing(self) -> Iterator[Metric]:
+        lateness, timekeeper = self._lateness, self._agent.presence.timekeeper
+        within = lateness.at_most([1000 * limit for limit in _BUCKETS_US])
+        buckets = [(str(us / 1e6), count) for us, count in zip(_BUCKETS_US, within, strict=True)]
+        yield HistogramMetricFamily(
+            "ebse_tick_lateness_seconds", "How long after its start each tick was sampled.",
+            [*buckets, ("+Inf", lateness.count)], lateness.total_ns / 1e9,
+        )  # fmt: skip
+        yield GaugeMetricFamily("ebse_time_master", "1 on the time master.", timekeeper.leading)
+        if clock := timekeeper.clock:
+            yield GaugeMetricFamily(
+                "ebse_clock_offset_seconds", "The master's time less ours, at the last sync.",
+                clock.residual_ns / 1e9,
+            )  # fmt: skip
+            yield GaugeMetricFamily(
+                "ebse_clock_drift_ratio", "How much faster the network's clock runs.", clock.rate
+            )
+
+
+def _family(
+    kind: type[CounterMetricFamily | GaugeMetricFamily],
+    name: str,
+    text: str,
+    label: str,
+    values: Mapping[str, float],
+) -> Metric:
+    family = kind(f"ebse_{name}", text, labels=[label])
+    for key, value in values.items():
+        family.add_metric([key], value)
+    return family
+
+
+async def serve_metrics(
+    address: str,
+    port: int,
+    subject: tuple[Agent, Link, Lateness],
+    idle: Callable[[], Awaitable[None]],
+) -> asyncio.Server:
+    """Served on the event loop: a thread could hold the interpreter's lock when a tick is due."""
+    registry, turn = CollectorRegistry(), asyncio.Lock()
+    registry.register(_AgentCollector(*subject))
+    clients: set[asyncio.StreamWriter] = set()
+
+    async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        clients.add(writer)
+        errors = OSError, EOFError, asyncio.LimitOverrunError, asyncio.CancelledError
+        with contextlib.closing(writer), contextlib.suppress(*errors):
+            async with asyncio.timeout(_CLIENT_TIMEOUT_S if len(clients) <= _MOST_CLIENTS else 0):
+                await reader.readuntil(b"\r\n\r\n")
+                async with turn:
+                    await idle()
+                    body = generate_latest(registry)
+                writer.write(
+                    b"HTTP/1.1 200 OK\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n"
+                    b"Connection: close\r\nContent-Length: %d\r\n\r\n%s" % (len(body), body)
+                )
+                await writer.drain()
+        clients.discard(writer)
+
+    try:
+        return await asyncio.start_server(answer, address, port)
+    except OSError as error:
+        raise InputError(
+            f"Cannot serve metrics on {address}:{port}: {error.strerror}. "
+            "Choose another metrics_port or metrics_address."
+        ) from None

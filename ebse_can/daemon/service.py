@@ -1,0 +1,132 @@
+"""Starting and stopping one agent on the running event loop."""
+
+import asyncio
+import math
+import secrets
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from typing import Any
+
+from ebse_can.bus.links import open_link
+from ebse_can.bus.local import listening_socket
+from ebse_can.core.agent import Agent
+from ebse_can.core.protocol import Protocol
+from ebse_can.core.tick import Tick
+from ebse_can.daemon.devices import Actuators, Sensors
+from ebse_can.daemon.publisher import Publisher
+from ebse_can.daemon.settings import Settings
+from ebse_can.daemon.supervision import Supervision
+from ebse_can.daemon.ticker import Ticker
+from ebse_can.drivers.base import Actuator, Context, Sensor
+from ebse_can.errors import missing_extra
+from ebse_can.stream import Estimate, encode, status_json
+
+
+@dataclass(frozen=True)
+class Hosting:
+    """What only `ebse-can run`, which owns its process, asks of the daemon."""
+
+    notify: bool = False
+    ticks: float = math.inf
+    on_ready: Callable[[], None] | None = None
+    on_settled: Callable[[Tick], None] | None = None
+
+
+class Service:
+    """One run of one agent. Actuators are safe before the first tick and after the last."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        hosting: Hosting,
+        sensors: Mapping[str, Sensor],
+        actuators: Mapping[str, Actuator],
+    ) -> None:
+        self._settings, self._hosting = settings, hosting
+        self._given = sensors, actuators
+        self._protocol = Protocol(settings.network)
+        self._protocol.require_fit()
+        self._ended: asyncio.Future[None] | None = None
+        self._stopped = False
+        self._publisher: Publisher | None = None
+        self.subscribers: list[Callable[[Estimate], None]] = []
+
+    def stop(self) -> None:
+        self._stopped = True
+        if self._ended and not self._ended.done():
+            self._ended.set_result(None)
+
+    async def run(self) -> dict[str, Any]:
+        """Return a summary of the run."""
+        loop = asyncio.get_running_loop()
+        self._ended = loop.create_future()
+        if self._stopped:
+            self.stop()
+        with ExitStack() as stack:
+            ticker = await self._start(loop, stack, self._ended)
+            started_s, started_cpu_s = time.monotonic(), time.process_time()
+            await self._ended
+            share = (time.process_time() - started_cpu_s) / (time.monotonic() - started_s)
+        agent = ticker.agent
+        return {
+            "agent": agent.member.name,
+            "ticks": ticker.lateness.count,
+            "ticks_missed": agent.counts["ticks_missed"],
+            "lateness_us": ticker.lateness.summary_us(),
+            "cpu_share": share,
+            "frames_sent": sum(agent.outbox.sent.values()),
+            "events": dict(sorted((+agent.counts).items())),
+            "status": status_json(agent.status),
+        }
+
+    async def _start(
+        self, loop: asyncio.AbstractEventLoop, stack: ExitStack, ended: asyncio.Future[None]
+    ) -> Ticker:
+        settings, protocol, hosting = self._settings, self._protocol, self._hosting
+        file, network = settings.file, settings.network
+        # First what a second copy of this agent would trip over, before it touches an actuator.
+        if file.socket:
+            server = stack.enter_context(listening_socket(settings.folder / file.socket))
+            self._publisher = stack.enter_context(closing(Publisher(server)))
+            loop.add_reader(server, self._publisher.accept)
+            stack.callback(loop.remove_reader, server)
+        context = stack.enter_context(closing(Context(network, settings.folder)))
+        actuators = stack.enter_context(closing(Actuators(settings, context, self._given[1])))
+        actuators.make_safe()
+        sensors = stack.enter_context(closing(Sensors(settings, context, self._given[0])))
+        link = open_link(settings.channel, file.interface, network.file.bus, protocol.ids)
+        stack.enter_context(closing(link))
+
+        agent = Agent(
+            protocol, settings.member, time.monotonic_ns(), secrets.randbits(16), file.wait_s,
+            hosting.on_settled,
+        )  # fmt: skip
+        supervision = stack.enter_context(closing(Supervision(agent, link, hosting.notify)))
+        ticker = Ticker(agent, link, (sensors, actuators), supervision, ended, hosting.ticks - 1)
+        ticker.wanted, ticker.publish = self._is_read, self._publish
+        stack.enter_context(closing(ticker.timer))
+        if file.metrics_port:
+            with missing_extra("metrics"):
+                from ebse_can.daemon.metrics import serve_metrics  # noqa: PLC0415
+            subject = agent, link, ticker.lateness
+            metrics = serve_metrics(file.metrics_address, file.metrics_port, subject, ticker.idle)
+            stack.enter_context(closing(await metrics))
+        if hosting.on_ready:
+            hosting.on_ready()
+        stack.callback(lambda: ticker.leave(actuators.make_safe()))
+        loop.add_reader(ticker.timer.descriptor, ticker.wake)
+        stack.callback(loop.remove_reader, ticker.timer.descriptor)
+        ticker.timer.arm(time.monotonic_ns())
+        supervision.notify("READY=1")
+        return ticker
+
+    def _is_read(self) -> object:
+        return self.subscribers or (self._publisher and self._publisher.readers)
+
+    def _publish(self, estimate: Estimate) -> None:
+        if self._publisher and self._publisher.readers:
+            self._publisher.publish(encode(estimate))
+        for subscriber in self.subscribers:
+            subscriber(estimate)

@@ -1,0 +1,142 @@
+"""The tick: waking the core, and doing its I/O."""
+
+import asyncio
+import time
+from collections.abc import Callable
+
+from ebse_can.bus.links import UP, Link
+from ebse_can.core.agent import Agent, Duty
+from ebse_can.core.status import Fault, Reason, Status
+from ebse_can.core.tick import Vector
+from ebse_can.daemon.devices import Actuators, Sensors
+from ebse_can.daemon.lateness import Lateness
+from ebse_can.daemon.supervision import Supervision
+from ebse_can.daemon.timer import Timer
+from ebse_can.errors import EbseError
+from ebse_can.stream import Estimate
+
+_LONGEST_SLEEP_NS = 500_000_000  # a slow network still feeds the watchdog and drains its socket
+_BACKLOG_FRAMES = 4
+_SAMPLE, _CLOSE = Duty.SAMPLE, Duty.CLOSE
+
+
+class Ticker:
+    """`wake` is the timer's callback. `ended` resolves after `last_tick`, or with an error."""
+
+    def __init__(
+        self,
+        agent: Agent,
+        link: Link,
+        devices: tuple[Sensors, Actuators],
+        supervision: Supervision,
+        ended: asyncio.Future[None],
+        last_tick: float,
+    ) -> None:
+        self.agent, self._link, self._supervision = agent, link, supervision
+        self._sensors, self._actuators = devices
+        self._ended, self._last_tick = ended, last_tick
+        self._network, self._schedule = agent.protocol.network, agent.protocol.schedule
+        self._point: Vector = self._network.operating_point.tolist()
+        self.timer, self.lateness = Timer(), Lateness()
+        self.wanted: Callable[[], object] = bool  # whether anyone reads the estimates
+        self.publish: Callable[[Estimate], None] | None = None
+        self.idlers: list[asyncio.Future[None]] = []
+        self._driving = False
+
+    def wake(self) -> None:
+        try:
+            self._wake(time.monotonic_ns())
+        except Exception as error:  # the loop would log it and go on, with the actuators live
+            self._end(error)
+
+    def _wake(self, now_ns: int) -> None:
+        agent, link = self.agent, self._link
+        arrivals = link.drain()
+        agent.link_up = link.state == UP
+        duty = agent.wake(now_ns, arrivals)
+        if duty is _SAMPLE:
+            agent.sample(self._sensors.outputs(agent.tick, now_ns))
+            agent.transmit(link.send)
+            self.lateness.add(agent.lateness_ns)
+            if agent.missed and self.wanted():
+                self._publish_missed()
+        else:
+            if duty is _CLOSE:
+                self._close(now_ns)
+            else:
+                self._between_ticks()
+            for prepare in self._sensors.prepare:
+                prepare(agent.deadline_ns)
+            if now_ns >= self._supervision.due_ns:
+                self._supervision.pulse(now_ns)
+            if self.idlers:
+                self._release_idlers()
+        if refusal := agent.presence.door.refusal:
+            self._end(EbseError(refusal))
+        deadline_ns = min(agent.deadline_ns, now_ns + _LONGEST_SLEEP_NS)
+        if agent.outbox.queue and agent.backlog:
+            soon_ns = time.monotonic_ns() + _BACKLOG_FRAMES * self._schedule.frame_ns
+            deadline_ns = min(deadline_ns, soon_ns)
+        self.timer.arm(deadline_ns)
+
+    def _close(self, now_ns: int) -> None:
+        agent = self.agent
+        if command := agent.close():
+            applied, self._driving = self._actuators.write(command), True
+        else:
+            applied = self._sensors.inputs(agent.tick, now_ns)
+        agent.finish(applied)
+        agent.transmit(self._link.send)
+        if self.wanted():
+            self._publish(agent.tick, agent.estimate, agent.status)
+        if agent.tick >= self._last_tick:
+            self._end(None)
+
+    def _between_ticks(self) -> None:
+        agent = self.agent
+        if self._driving and agent.actuation.is_safe and agent.estimate is None:
+            self._driving = False  # we have left the network's time
+            self._actuators.write(agent.actuation.safe_values)
+        agent.transmit(self._link.send)
+
+    def _publish_missed(self) -> None:
+        agent, replica = self.agent, self.agent.presence.replica
+        assert replica is not None
+        status = Status((Fault(Reason.TICK_MISSED, agent.member.name), *agent.status.faults))
+        for number in agent.missed[-self._schedule.probe_ticks :]:
+            estimate = None if replica.blank else replica.history.ticks[number].estimate
+            self._publish(number, estimate, status)
+
+    def _publish(self, tick: int, estimate: Vector | None, status: Status) -> None:
+        network, clock = self._network, self.agent.presence.timekeeper.clock
+        assert clock is not None
+        assert self.publish is not None
+        start_ns, state = self._schedule.start_ns(tick), None
+        if estimate is not None:
+            entries = zip(network.state_names, estimate, self._point, strict=True)
+            state = {name: x + point for name, x, point in entries}
+        inputs = {
+            network.inputs[i].name: u + network.inputs[i].operating_point
+            for i, u in self.agent.actuation.applied.items()
+        }
+        monotonic_s = clock.local_ns(start_ns) / 1e9
+        self.publish(Estimate(tick, start_ns / 1e9, monotonic_s, state, inputs, status))
+
+    def _release_idlers(self) -> None:
+        for idler in self.idlers:
+            if not idler.done():
+                idler.set_result(None)
+        self.idlers.clear()
+
+    async def idle(self) -> None:
+        """Return at the start of the longest pause: just after a close."""
+        self.idlers.append(idler := asyncio.get_running_loop().create_future())
+        await idler
+
+    def _end(self, error: Exception | None) -> None:
+        if not self._ended.done():
+            self._ended.set_exception(error) if error else self._ended.set_result(None)
+
+    def leave(self, applied: Vector) -> None:
+        self.agent.leave(applied)
+        self.agent.transmit(self._link.send)

@@ -1,0 +1,1 @@
+"""Real daemon processes around a simulated plant."""

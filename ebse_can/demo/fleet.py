@@ -1,0 +1,116 @@
+"""The demo's processes: a local bus, and one `ebse-can run` for each agent."""
+
+import contextlib
+import ctypes
+import json
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ebse_can.errors import EbseError
+from ebse_can.network.model import Member
+from ebse_can.stream import Estimate, decode
+
+_PR_SET_PDEATHSIG = 1
+_START_TIMEOUT_S = 300
+_STOP_TIMEOUT_S = 10
+
+
+def spawn(arguments: list[str], log: Path) -> subprocess.Popen[bytes]:
+    """Start `ebse-can` out of Ctrl-C's reach, and bound to end with us however we end."""
+    prctl = ctypes.CDLL(None).prctl
+    with log.open("ab") as errors:
+        return subprocess.Popen(
+            [sys.executable, "-m", "ebse_can", *arguments],
+            stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=errors, start_new_session=True,
+            preexec_fn=lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM),  # noqa: PLW1509
+        )  # fmt: skip
+
+
+def stop(process: subprocess.Popen[bytes]) -> bytes:
+    """End a process, and return what it printed."""
+    process.terminate()
+    process.send_signal(signal.SIGCONT)
+    try:
+        return process.communicate(timeout=_STOP_TIMEOUT_S)[0]
+    except subprocess.TimeoutExpired:
+        process.kill()
+        return process.communicate()[0]
+
+
+@contextlib.contextmanager
+def local_bus(folder: Path) -> Iterator[str]:
+    path, log = folder / "bus.sock", folder / "bus.txt"
+    hub = spawn(["bus", str(path)], log)
+    try:
+        deadline_s = time.monotonic() + _START_TIMEOUT_S
+        while not _answers(path):
+            if hub.poll() is not None or time.monotonic() > deadline_s:
+                raise EbseError(f"The local bus did not start: {log.read_text().strip()}")
+            time.sleep(0.01)
+        yield str(path)
+    finally:
+        stop(hub)
+
+
+def _answers(path: Path) -> bool:
+    with socket.socket(socket.AF_UNIX) as probe:
+        return probe.connect_ex(str(path)) == 0
+
+
+class AgentProcess:
+    """A daemon, and our end of its stream of estimates."""
+
+    def __init__(self, member: Member, arguments: list[str], folder: Path) -> None:
+        self.member = member
+        self._socket_path = folder / f"agent{member.rank}.sock"
+        self._log = folder / f"agent{member.rank}.txt"
+        self._arguments = [
+            *arguments, f"--agent={member.name}", f"--socket={self._socket_path}", "--json"
+        ]  # fmt: skip
+        self._stream: socket.socket | None = None
+        self._partial = b""
+        self._output: bytes | None = None
+        self.process = spawn(self._arguments, self._log)
+
+    def restart(self) -> None:
+        self.stop()
+        self.process, self._output = spawn(self._arguments, self._log), None
+
+    def read(self) -> list[Estimate]:
+        """The estimates that have come since the last call."""
+        if self._stream is None:
+            stream = socket.socket(socket.AF_UNIX)
+            stream.setblocking(False)
+            if stream.connect_ex(str(self._socket_path)):
+                stream.close()
+                return []
+            self._stream, self._partial = stream, b""
+        with contextlib.suppress(OSError):
+            while chunk := self._stream.recv(1 << 16):
+                self._partial += chunk
+        *lines, self._partial = self._partial.split(b"\n")
+        return [decode(line) for line in lines]
+
+    def has_ended(self) -> bool:
+        """Raises if it ended with an error of its own."""
+        status = self.process.poll()
+        if status is not None and status > 0:
+            lines = self._log.read_text(errors="replace").strip().splitlines()
+            raise EbseError(f"The agent {self.member.name} stopped: {''.join(lines[-1:])}")
+        return status is not None
+
+    def stop(self) -> dict[str, Any]:
+        """Return its summary, which is empty if it was killed."""
+        if self._output is None:
+            self._output = stop(self.process)
+        if self._stream:
+            self._stream.close()
+            self._stream = None
+        summary: dict[str, Any] = json.loads(self._output or "{}")
+        return summary

@@ -1,0 +1,1 @@
+"""Design tools: what is guaranteed, and which thresholds to take."""

@@ -1,0 +1,115 @@
+"""Is it stable, how far off can it be, and does it fit on the bus?"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ebse_can.core.protocol import Protocol
+from ebse_can.design.bounds import Limits, paper_bounds, state_bounds
+from ebse_can.design.certificate import find_certificate
+from ebse_can.errors import DesignError
+from ebse_can.network import gains
+from ebse_can.network.build import build, instabilities, read_network_file
+from ebse_can.network.model import Network
+
+_UNKNOWN = {
+    "bound": None, "paper_bound": None, "inter_agent_stable": False, "worst_case_bus_load": None,
+}  # fmt: skip
+
+
+def check_file(path: Path, limits: Limits) -> dict[str, Any]:
+    """`problems` are what makes the design fail, and `advice` what is worth knowing."""
+    try:
+        network = build(read_network_file(path), str(path))
+    except DesignError as error:
+        return _UNKNOWN | {"ok": False, "problems": [str(error)], "advice": []}
+    return check_network(network, limits)
+
+
+def check_network(network: Network, limits: Limits) -> dict[str, Any]:
+    A, B, F = network.A, network.B, network.F
+    problems = instabilities(network)
+    advice: list[str] = []
+    observer_radius = gains.spectral_radius(network.error_dynamics)
+    result: dict[str, Any] = _UNKNOWN | {
+        "network": network.name,
+        "rule": network.file.trigger.rule,
+        "fingerprint": f"{network.fingerprint:06X}",
+        "units": {state.name: state.unit for state in network.states},
+        "detectable": not gains.unreachable_modes(A.T, network.C.T),
+        "stabilizable": not gains.unreachable_modes(A, B) if network.inputs else None,
+        "plant_radius": gains.spectral_radius(A),
+        "observer_radius": observer_radius,
+        "closed_loop_radius": None if F is None else gains.spectral_radius(A + B @ F),
+    }
+    if not result["detectable"]:
+        problems.append("(A, C) is not detectable, so no gain can work. Add a sensor.")
+    if F is not None and not result["stabilizable"]:
+        problems.append("(A, B) is not stabilizable, so no gain can work. Add an actuator.")
+    if observer_radius < gains.STABLE_BELOW:
+        protocol = Protocol(network)
+        result |= _bus(protocol) | _guarantees(network, limits, advice)
+        if misfit := protocol.misfit():
+            problems.append(misfit)
+        radius = result["delayed_loop_radius"] = delayed_loop_radius(network, result["window_s"])
+        if radius is not None and radius >= gains.STABLE_BELOW > result["closed_loop_radius"]:
+            problems.append(
+                f"controller: with the inputs applied {1e3 * result['window_s']:.3g} ms after "
+                f"sampling, the loop is unstable (spectral radius {radius:.6g}). Lower the gains, "
+                "or shorten the window with a higher bit rate."
+            )
+    return result | {"ok": not problems, "problems": problems, "advice": advice}
+
+
+def _bus(protocol: Protocol) -> dict[str, Any]:
+    schedule, ids = protocol.schedule, protocol.ids
+    return {
+        "worst_case_bus_load": schedule.worst_case_load,
+        "worst_case_data_load": (schedule.sample_ns + schedule.close_ns) / schedule.period_ns,
+        "window_s": schedule.window_ns / 1e9,
+        "tick_s": schedule.period_ns / 1e9,
+        "ids": [ids[0], ids[-1]],
+        "peer_timeout_s": (schedule.timeout_ticks + 1) / protocol.network.rate_hz,
+        "settling_s": protocol.settling_ticks / protocol.network.rate_hz,
+    }
+
+
+def _guarantees(network: Network, limits: Limits, advice: list[str]) -> dict[str, Any]:
+    certificate, reset = find_certificate(network), network.file.reset
+    is_paper = network.file.trigger.rule == "paper"
+    paper = paper_bounds(network, limits, certificate.gain) if is_paper else None
+    if certificate.P is None:
+        has = f"This one has them every {reset.period_s:g} s" if reset.period_s else (
+            "This one resets only when check values disagree: add [reset] period_s"
+            if reset.on_demand else "This one has none: add [reset] period_s"
+        )  # fmt: skip
+        advice.append(f"With no certificate, a network needs resets. {has}.")
+        if not is_paper and network.F is not None:
+            advice.append("While no input saturates, differences between agents decay with A+BF.")
+    return {
+        "bound": state_bounds(network),
+        "paper_bound": paper and paper["theorem_1"],
+        "paper": paper,
+        "inter_agent_stable": certificate.P is not None,
+        "certificate": None if certificate.P is None else certificate.P.tolist(),
+        "certificate_reason": certificate.reason,
+    }
+
+
+def delayed_loop_radius(network: Network, delay_s: float) -> float | None:
+    """The loop of plant and centralized observer, when each input acts only after the delay.
+
+    None for a discrete model, which does not say what happens within a tick.
+    """
+    model, F = network.file.model, network.F
+    if F is None or model.time != "continuous":
+        return None
+    A, B, LC = network.A, network.B, network.L @ network.C
+    acting_s = max(0.0, 1 / network.rate_hz - delay_s)
+    _, new = gains.zero_order_hold(np.array(model.A), np.array(model.B), acting_s)
+    n, q = B.shape
+    plant = np.hstack([A, new @ F, B - new])  # on x(k), x̂(k) and u(k-1)
+    prior = np.hstack([np.zeros((n, n)), A + B @ F, np.zeros((n, q))])
+    held = np.hstack([np.zeros((q, n)), F, np.zeros((q, q))])
+    return gains.spectral_radius(np.vstack([plant, prior + LC @ (plant - prior), held]))

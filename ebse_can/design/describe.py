@@ -1,0 +1,50 @@
+"""Everything that a node written in another language must take over from the network file."""
+
+from dataclasses import asdict
+from typing import Any
+
+from ebse_can.core.protocol import Protocol
+from ebse_can.core.rules.split import split_budgets
+from ebse_can.wire.dbc import identifiers
+
+_TIMING = (
+    "period_ns", "window_ns", "allowance", "heartbeat_ticks", "probe_ticks", "timeout_ticks",
+    "sync_ticks", "answer_ticks", "history_ticks", "reset_ticks", "snapshot_ticks",
+)  # fmt: skip
+
+
+def describe(protocol: Protocol) -> dict[str, Any]:
+    network, messages = protocol.network, list(protocol.by_id.values())
+    budgets = split_budgets(network) if network.file.trigger.rule == "budget" else {}
+    matrices = {name: getattr(network, name) for name in ("A", "B", "C", "L", "F", "x0")}
+    return {
+        "network": network.name,
+        "fingerprint": network.fingerprint,
+        "rate_hz": network.rate_hz,
+        "tick_bits": protocol.tick_mask.bit_length(),
+        **{name: getattr(protocol.schedule, name) for name in _TIMING},
+        "settling_ticks": protocol.settling_ticks,
+        "check_units": protocol.check.units,
+        **{name: None if value is None else value.tolist() for name, value in matrices.items()},
+        "states": [asdict(state) for state in network.states],
+        "outputs": [asdict(output) for output in network.outputs],
+        "inputs": [asdict(each) for each in network.inputs],
+        "agents": [asdict(agent) for agent in network.agents],
+        "budgets": {
+            network.agents[rank].name: asdict(budget)
+            | {"limits": [None if each == float("inf") else each for each in budget.limits]}
+            for rank, budget in budgets.items()
+        },
+        "messages": [
+            {
+                "id": message.id,
+                "name": name,
+                "kind": message.kind.name.lower(),
+                "sender": message.sender,
+                "length": message.length,
+                "channels": message.channels,
+                "parts": [part.id for part in message.parts],
+            }
+            for message, name in zip(messages, identifiers(m.name for m in messages), strict=True)
+        ],
+    }

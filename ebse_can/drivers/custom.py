@@ -1,0 +1,40 @@
+"""Users' own driver classes, by import path or by entry point."""
+
+import importlib
+import inspect
+import sys
+from collections.abc import Callable
+from functools import partial
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any
+
+from ebse_can.errors import InputError
+
+
+def installed(section: str) -> dict[str, str]:
+    """The entry points of the group `ebse_can.sensors` or `ebse_can.actuators`."""
+    return {point.name: point.value for point in entry_points(group=f"ebse_can.{section}")}
+
+
+def load_class(name: str, section: str, folder: Path, options: dict[str, Any]) -> Callable[[], Any]:
+    """`name` is "module:Class", with the module installed or in `folder`, or an entry point."""
+    module, _, attribute = (name if ":" in name else installed(section)[name]).partition(":")
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+    try:
+        found = getattr(importlib.import_module(module), attribute)
+    except Exception as error:  # importing runs the user's code
+        raise InputError(
+            f"driver: cannot load {name!r}: {error!r}. Install the module, or put it in {folder}."
+        ) from None
+    method = "read" if section == "sensors" else "write"
+    if not callable(found) or (inspect.isclass(found) and not hasattr(found, method)):
+        raise InputError(f"driver: {name!r} is not a class with a {method}() method. Add one.")
+    try:
+        inspect.signature(found).bind(**options)
+    except TypeError as error:
+        raise InputError(
+            f"options: {name} cannot take them: {error}. Give what its __init__ asks for."
+        ) from None
+    return partial(found, **options)

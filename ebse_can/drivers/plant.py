@@ -1,0 +1,130 @@
+"""The simulated plant, shared by the daemons of one machine through a mapped file.
+
+It has no process of its own: whichever daemon first samples a tick steps the plant to it, with the
+inputs that are applied at that moment.
+"""
+
+import fcntl
+import math
+import mmap
+import os
+import time
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from ebse_can.drivers.base import Context, Options, Source
+from ebse_can.errors import InputError
+from ebse_can.files.output import cannot_write
+from ebse_can.network.model import Array, Network
+from ebse_can.network.plant import Plant
+
+KEPT_TICKS = 8192
+_MAGIC = b"ebseplnt"
+_STEP_BYTE, _USERS_BYTE = 0, 1
+_LOCK_TRIES, _LOCK_PAUSE_S = 100, 50e-6
+
+
+class PlantOptions(Options):
+    path: str
+    seed: Annotated[int, Field(ge=0)] = 0
+
+
+class SharedPlant:
+    """A row of the ring holds a tick's x and y, and the u that led to it."""
+
+    def __init__(self, network: Network, path: Path, seed: int) -> None:
+        self._plant = Plant(network, seed)
+        n, p, q = len(network.states), len(network.outputs), len(network.inputs)
+        self._n, self._p = n, p
+        size = len(_MAGIC) + 8 * (1 + q + KEPT_TICKS * (n + p + q))
+        try:
+            self._file = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+        except OSError as error:
+            raise cannot_write(path, error) from None
+        fcntl.lockf(self._file, fcntl.LOCK_EX, 1, _STEP_BYTE)
+        first = self._try_lock(_USERS_BYTE)
+        ours = os.pread(self._file, len(_MAGIC), 0) in (b"", _MAGIC)
+        if not ours or (not first and os.fstat(self._file).st_size != size):
+            os.close(self._file)
+            raise InputError(f"{path}: this file is not this network's plant. Choose a new name.")
+        os.ftruncate(self._file, size)
+        os.pwrite(self._file, _MAGIC, 0)
+        memory = memoryview(mmap.mmap(self._file, size))[len(_MAGIC) :]
+        self._numbers = memory.cast("d")
+        values = np.frombuffer(memory, dtype=float)
+        self._inputs, self._ring = values[1 : 1 + q], values[1 + q :].reshape(KEPT_TICKS, -1)
+        self._first_output = 1 + q + n
+        if first:
+            self._numbers[0], self._inputs[:] = -1.0, self._plant.at_rest
+        fcntl.lockf(self._file, fcntl.LOCK_SH, 1, _USERS_BYTE)
+        fcntl.lockf(self._file, fcntl.LOCK_UN, 1, _STEP_BYTE)
+
+    @property
+    def tick(self) -> int:
+        return int(self._numbers[0])
+
+    def row(self, tick: int) -> tuple[Array, Array, Array]:
+        row, n = self._ring[tick % KEPT_TICKS], self._n
+        return row[:n], row[n : n + self._p], row[n + self._p :]
+
+    def output(self, tick: int, index: int) -> float:
+        if self._numbers[0] < tick and not self._step_to(tick):
+            return math.nan
+        return self._numbers[self._first_output + tick % KEPT_TICKS * self._ring.shape[1] + index]
+
+    def apply(self, index: int, deviation: float) -> None:
+        self._numbers[1 + index] = deviation
+
+    def _try_lock(self, byte: int) -> bool:
+        try:
+            fcntl.lockf(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, byte)
+        except OSError:
+            return False
+        return True
+
+    def _step_to(self, tick: int) -> bool:
+        """Never waits long, as the lock's holder may have been frozen."""
+        for _ in range(_LOCK_TRIES):
+            if self._try_lock(_STEP_BYTE):
+                break
+            time.sleep(_LOCK_PAUSE_S)
+            if self.tick >= tick:
+                return True
+        else:
+            return False
+        plant, last = self._plant, self.tick
+        # A new plant under a network that already runs starts where the network is.
+        for number in range(last + 1 if last >= 0 or tick < 60 else tick, tick + 1):
+            u = self._inputs.copy()
+            x = plant.x0 if self.tick < 0 else plant.step(number - 1, self.row(number - 1)[0], u)
+            self._ring[number % KEPT_TICKS] = np.concatenate([x, plant.measure(number, x), u])
+            self._numbers[0] = float(number)
+        fcntl.lockf(self._file, fcntl.LOCK_UN, 1, _STEP_BYTE)
+        return True
+
+    def close(self) -> None:
+        os.close(self._file)
+
+
+class PlantPort(Source):
+    """One output or input of the plant. An input that is read from outside stays at rest."""
+
+    def __init__(self, options: PlantOptions, context: Context, name: str) -> None:
+        network, path = context.network, context.path(options.path)
+        self._plant = context.share(
+            ("plant", path), lambda: SharedPlant(network, path, options.seed)
+        )
+        outputs = [output.name for output in network.outputs]
+        self._is_output = name in outputs
+        channels = network.outputs if self._is_output else network.inputs
+        self._index = [each.name for each in channels].index(name)
+        self._channel = channels[self._index]
+
+    def sample(self, tick: int, now_ns: int) -> float:
+        return self._plant.output(tick, self._index) if self._is_output else self._channel.safe
+
+    def write(self, value: float) -> None:
+        self._plant.apply(self._index, value - self._channel.operating_point)

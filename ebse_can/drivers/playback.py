@@ -1,0 +1,66 @@
+"""A recording as a sensor. Row k belongs to the network's tick k, on every board."""
+
+import math
+from functools import partial
+from itertools import chain, islice
+from typing import Literal
+
+from ebse_can.drivers.base import Context, Options, Source
+from ebse_can.errors import InputError
+from ebse_can.recording import Recording, read_rows
+
+_MOST_ROWS_A_TICK = 500  # an agent that joins late catches up over several ticks
+
+
+class RecordingOptions(Options):
+    path: str
+    column: str | None = None
+    time_column: str | None = None
+    time_unit: Literal["s", "ms", "us", "ns", "min", "h"] | None = None
+    start_s: float | None = None
+
+
+class LogOptions(Options):
+    path: str
+    dbc: str
+    signal: str
+    start_s: float = 0.0
+
+
+class PlaybackSource(Source):
+    def __init__(self, recording: Recording, name: str, rate_hz: float) -> None:
+        self._open = partial(read_rows, recording, [name], rate_hz)
+        self._end = f"{recording.path} has ended."
+        rows = self._open()
+        self._rows = chain(list(islice(rows, 1)), rows)  # a bad file is refused at the start
+        self._tick, self._value = -1, math.nan
+
+    def sample(self, tick: int, now_ns: int) -> float:
+        try:
+            if tick < self._tick:  # the network has started again
+                self._rows, self._tick = chain(self._open()), -1
+            for (value,) in islice(self._rows, min(tick - self._tick, _MOST_ROWS_A_TICK)):
+                self._tick, self._value = self._tick + 1, value
+        except InputError as error:
+            self._end = str(error)
+        if tick != self._tick:
+            self.problem = self._end
+            return math.nan
+        self.problem = "this sample is missing." if math.isnan(self._value) else None
+        return self._value
+
+
+def table_source(options: RecordingOptions, context: Context, name: str) -> Source:
+    recording = Recording(
+        context.path(options.path), {name: options.column or name}, options.time_column,
+        options.time_unit, start_s=options.start_s,
+    )  # fmt: skip
+    return PlaybackSource(recording, name, context.network.rate_hz)
+
+
+def log_source(options: LogOptions, context: Context, name: str) -> Source:
+    recording = Recording(
+        context.path(options.path), {name: options.signal}, dbc=context.path(options.dbc),
+        start_s=options.start_s,
+    )  # fmt: skip
+    return PlaybackSource(recording, name, context.network.rate_hz)

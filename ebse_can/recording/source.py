@@ -1,0 +1,24 @@
+"""Where a recording is, and how its names and times map to the network's."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
+LONGEST_GAP_TICKS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Recording:
+    """`columns` maps a network name to a column, or to a signal of `dbc`.
+
+    `time_column` is found by its name unless given; "" means that a row is a tick.
+    `start_s` puts tick 0 that long after the recording's first time.
+    """
+
+    path: Path
+    columns: Mapping[str, str] = field(default_factory=dict)
+    time_column: str | None = None
+    time_unit: str | None = None
+    dbc: Path | None = None
+    start_s: float | None = None

@@ -1,0 +1,1 @@
+"""One offline page with a run's plots."""

@@ -1,0 +1,1 @@
+"""Tools that only listen: dump, monitor and replay."""

@@ -1,0 +1,65 @@
+"""A monitor's snapshot, drawn for a terminal."""
+
+from typing import Any
+
+from rich import box
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from ebse_can.network.model import Network
+
+_STATE_STYLES = {"running": "green", "joining": "yellow", "not heard": "dim", "stopped": "yellow"}
+
+
+def render(
+    network: Network, snapshot: dict[str, Any], true: dict[str, float] | None = None
+) -> RenderableType:
+    """`true` is the simulated plant's state, if there is one. Names are never read as markup."""
+    status, tick, reset = snapshot["status"], snapshot["tick"], snapshot["last_reset_tick"]
+    style = "green" if status["guaranteed"] else "yellow" if status["trusted"] else "red"
+    when = "waiting for frames" if tick is None else f"tick {tick}, {tick / network.rate_hz:.1f} s"
+    facts = [
+        f"bus load {snapshot['bus_load']:.1%}",
+        f"time master {snapshot['master'] or 'unknown'}",
+        "no reset seen" if reset is None else f"reset {(tick - reset) / network.rate_hz:.1f} s ago",
+    ]
+    if snapshot["other_frames_per_s"]:
+        facts.append(f"{snapshot['other_frames_per_s']:.0f} other frames/s")
+    if snapshot["error_frames"]:
+        facts.append(f"{snapshot['error_frames']} error frames")
+    return Group(
+        Text.assemble((network.name, "bold"), f"  {when}  ", (snapshot["status_text"], style)),
+        Text(" · ".join(facts)),
+        _agents(snapshot["agents"]),
+        _states(network, snapshot["estimate"], true),
+    )
+
+
+def _agents(agents: dict[str, Any]) -> Table:
+    table = Table("agent", "state", box=box.SIMPLE_HEAD, show_edge=False)
+    table.add_column("frames/s", justify="right")
+    table.add_column("ticks on which it sends")
+    for name, agent in agents.items():
+        state = Text(agent["state"], _STATE_STYLES.get(agent["state"], "red"))
+        for flag in agent["health"]:
+            state.append(f", {flag.replace('_', ' ')}", "yellow")
+        rates = "  ".join(f"{group} {rate:4.0%}" for group, rate in agent["send_rate"].items())
+        table.add_row(Text(name), state, f"{agent['frames_per_s']:.1f}", Text(rates))
+    return table
+
+
+def _states(
+    network: Network, estimate: dict[str, float] | None, true: dict[str, float] | None
+) -> RenderableType:
+    if estimate is None:
+        return Text(" The estimate comes with the network's next reset or snapshot.", "dim")
+    columns = {"estimate": estimate} | ({"true": true} if true else {})
+    table = Table("state", box=box.SIMPLE_HEAD, show_edge=False)
+    for title in columns:
+        table.add_column(title, justify="right", min_width=12)
+    table.add_column("unit")
+    for state in network.states:
+        values = (f"{column[state.name]:.5f}" for column in columns.values())
+        table.add_row(Text(state.name), *values, Text(state.unit))
+    return table
