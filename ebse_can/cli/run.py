@@ -69,9 +69,8 @@ def _with_stand_ins(settings: "Settings", arguments: argparse.Namespace) -> "Set
     sensors, actuators = ([channel.name for channel in channels] for channels in driven)
     tables: dict[str, Any] = {}
     if arguments.recording:
-        tables["sensors"] = dict.fromkeys(
-            sensors, {"driver": "recording", "path": arguments.recording}
-        )
+        recording = {"driver": "recording", "path": arguments.recording}
+        tables["sensors"] = dict.fromkeys(sensors, recording)
     elif arguments.plant:
         plant = {"driver": "plant", "path": arguments.plant, "seed": arguments.seed}
         tables["sensors"] = dict.fromkeys(sensors, plant)

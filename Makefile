@@ -1,0 +1,51 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/pip install --quiet --disable-pip-version-check
+
+.PHONY: demo test test-vcan test-faults lint bench soak dbc clean
+
+demo: .venv/.base
+	$(BIN)/ebse-can demo $(ARGS)
+
+test: .venv/.dev
+	$(BIN)/pytest $(ARGS)
+
+# The tests that need SocketCAN or systemd, in a guest. There, a skip counts as a failure.
+test-vcan: .venv/.dev
+	$(BIN)/python -m tests.deploy_page build/service
+	.ci/with-vcan --systemd $(BIN)/pytest -m vcan -v -p no:cacheprovider --color=no $(ARGS)
+
+test-faults: .venv/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.schedules 0 1000
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+soak: .venv/.base
+	$(BIN)/python -m benchmarks soak
+
+dbc: .venv/.base
+	for file in configs/*.toml; do $(BIN)/ebse-can dbc $$file --out dbc/$$(basename $$file .toml).dbc; done
+
+clean:
+	rm -rf .venv build *.egg-info
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ebse-can needs Python 3.11 or later. Name one: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/.base: pyproject.toml | $(BIN)/pip
+	@echo "Installing into .venv. This takes a minute or two, once."
+	$(PIP) -e .
+	@touch $@
+
+.venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/pip
+	@echo "Installing into .venv. This takes a few minutes, once."
+	$(PIP) -e '.[$*]'
+	@touch $@ .venv/.base
