@@ -15,7 +15,7 @@ from ebse_can.network.model import Array, Member, Network
 # rates is least when b grows as σ^(2/3).
 _EXPONENT = 2 / 3
 _LEAST_WEIGHT = 0.02  # of the largest: rounding in one state reaches all the others
-_LEAST_DIGIT_BITS = 5
+_LEAST_DIGIT_BITS = 4
 _MOST_DIGIT_BITS = 8
 _HEADROOM_BITS = 2  # a correction of the finest scale reaches 4 budgets
 _MOST_SCALES = 10

@@ -1,0 +1,94 @@
+"""docs/deploy.md, by its own commands, under real systemd."""
+
+import asyncio
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from ebse_can.drivers.hwmon import HwmonOptions, HwmonSensor
+from tests.daemons import Reader, agreement, sh, until
+from tests.deploy_page import BLOCKS, PREFIX, shell
+from tests.support import ROOT
+
+pytestmark = [pytest.mark.vcan, pytest.mark.guest]
+HEATER = Path("/var/lib/ebse-can/heater1")
+
+
+async def page(commands):
+    done = await asyncio.to_thread(
+        shell, commands, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+    )
+    assert done.returncode == 0, done.stdout + await sh("journalctl --no-pager -n 60")
+    return done.stdout
+
+
+async def show(name):
+    return (await sh(f"systemctl show ebse-can@left --value -p {name}")).strip()
+
+
+async def test_the_deployment_page():
+    _, install, describe, first, second, look = BLOCKS
+    staged = ROOT / "build/service"
+    await sh(f"mkdir -p {PREFIX} && mount --bind {staged} {PREFIX}")
+    await sh(f"sed -i '1s|{staged}|{PREFIX}|' {PREFIX}/bin/ebse-can")
+    await sh(f"install -D -t /etc/systemd/network {ROOT}/systemd/80-vcan0.* -m 644")
+    await sh("ip link delete vcan0")
+    await page(install)
+    await page(describe)
+    left = Path("/etc/ebse-can/left.toml")
+    kept = left.read_text().partition("[actuators.heater1]")[0]
+    left.write_text(f'{kept}[actuators.heater1]\ndriver = "file"\npath = "{HEATER}"\n')
+    await page(first)
+    await page(second)
+
+    readers = [Reader(f"/run/ebse-can/{name}/estimate.sock") for name in ("left", "right")]
+    await agreement(readers)
+    shown = await page(look)
+    assert re.search(r'Status: "(guarantee holds|settling)', shown)
+    assert "zone1=" in shown
+    assert len(re.findall(r"(left|right) +running", shown)) >= 2
+    assert re.search(r"bitrate 500000", link := await sh("ip -details link show can0"))
+    assert "restart-ms 100" in link
+    assert re.search(r"UP.* mtu 72", await sh("ip link show vcan0"))
+
+    pid = await show("MainPID")
+    assert (await sh(f"ps -o user:20= -p {pid}")).strip() == "ebse-can"
+    assert re.search(r"SCHED_FIFO.*priority: 40", await sh(f"chrt -p {pid}"), re.DOTALL)
+    mounts = Path(f"/proc/{pid}/mountinfo").read_text()
+    assert re.search(r" /sys/devices rw", mounts), "PWM and DAC attributes must stay writable"
+
+    assert await sh("systemd-analyze verify ebse-can@left.service 2>&1") == ""
+    exposure = await sh("systemd-analyze security ebse-can@left.service --no-pager")
+    level = float(re.search(r"Overall exposure level.*?: ([\d.]+)", exposure)[1])
+    print(f"exposure {level}")
+    assert level < 3
+
+    await sh(f"kill -STOP {pid}")
+    await until(lambda: readers[1].says("peer_lost", "left"), "the frozen agent is missed")
+    await until(lambda: HEATER.read_text() == "0\n", "the safe value, from ExecStopPost")
+    await agreement(readers)
+    assert await show("MainPID") != pid
+    journal = await sh("journalctl -u ebse-can@left --no-pager -o cat")
+    assert "Watchdog timeout" in journal
+    assert "Agent left of two_zones is on can0." in journal.splitlines()
+
+    await until(lambda: float(HEATER.read_text() or 0) > 0, "heating")
+    await sh("systemctl stop ebse-can@left ebse-can@right")
+    assert HEATER.read_text() == "0\n"
+    assert await show("Result") == "success"
+    for reader in readers:
+        reader.close()
+
+
+async def test_hwmon_on_the_kernels_own_driver():
+    bus = next(
+        path.parent for path in Path("/sys/bus/i2c/devices").glob("i2c-*/name")
+        if "stub" in path.read_text()
+    )  # fmt: skip
+    await sh(f"/run/busybox i2cset -y {bus.name[4:]} 0x48 0 0x8019 w")  # 25.5 °C, bytes swapped
+    (bus / "new_device").write_text("lm75 0x48")
+    for device in ("lm75", f"{bus.name[4:]}-0048"):
+        sensor = HwmonSensor(HwmonOptions(driver="hwmon", device=device, channel="temp1"))
+        assert sensor.read() == 25.5
