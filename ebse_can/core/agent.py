@@ -125,7 +125,8 @@ class Agent:
         if self.member.speaks:
             self._condition.upset = missed[-1]
         if len(missed) >= self._schedule.timeout_ticks and replica.peers.by_rank:
-            replica.isolate(missed[-1])
+            replica.isolate()
+            replica.doubt_estimate(missed[-1])
 
     def _begin(self, replica: Replica | None) -> None:
         """We have taken a time, or left one."""
@@ -169,6 +170,8 @@ class Agent:
         # An estimate that is not the network's would trigger on the wrong things.
         if replica.blank or (replica.isolated and replica.peers.running):
             enough = trigger.review(previous, tick)
+            if self.member.speaks:
+                self._condition.upset = self.tick
         else:
             updates, enough = trigger.decide(previous, tick)
             self._send(replica, updates)
@@ -184,8 +187,6 @@ class Agent:
         actuation, flags = self.actuation, self._flags
         if self._was_blank and not replica.blank:
             self._was_blank, presence.chores.beat_wanted = False, True
-            if self.member.speaks:
-                self._condition.upset = tick
         if actuation.failed:
             flags |= Health.ACTUATOR_FAILED.value if actuation.controls else _SENSOR_FAILED
         self._flags = flags = self._condition.health(

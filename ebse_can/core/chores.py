@@ -49,6 +49,8 @@ class Chores:
         if replica.suspect and tick > replica.suspect[0] + SETTLED_TICKS:
             if self._on_demand or replica.blank or replica.isolated:
                 health |= _WANTS_RESET
+        elif replica.isolated and not replica.suspect and replica.peers.running:
+            replica.doubt_estimate(tick)
         if leading:
             health |= _MASTER
             if sync := self._timekeeper.sync_due(tick, now_ns, replica.isolated):

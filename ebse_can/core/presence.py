@@ -111,7 +111,7 @@ class Presence:
         if peers.running:
             self._company_tick = tick
         elif peers.by_rank and not replica.blank and not replica.isolated and not peers.admitted:
-            replica.isolate(tick)
+            replica.isolate()
         if timekeeper.master != self._master and timekeeper.master is not None:
             self._master = timekeeper.master
             name = self._protocol.network.agents[self._master].name

@@ -1,6 +1,7 @@
 """Everything that the agents of one network derive from its file, and share."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -25,14 +26,18 @@ class Protocol:
     schedule: Schedule
     worst_case: list[Message]
 
-    def __init__(self, network: Network) -> None:
+    def __init__(
+        self, network: Network, make_rule: Callable[[Network, Framing], Rule] | None = None
+    ) -> None:
+        """`make_rule` takes the place of the file's rule, for comparisons."""
+        make_rule = make_rule or RULES[network.file.trigger.rule]
         self.network = network
         self.tag, self.short_fingerprint = divmod(network.fingerprint, 1 << 16)
         bus = network.file.bus
         # The tick field must tell apart all the ticks of the history, with room to spare.
         for tick_bits in (8, HEARTBEAT_TICK_BITS):
             framing = Framing(tick_bits, 512 if bus.fd else 64)
-            self.rule = rule = RULES[network.file.trigger.rule](network, framing)
+            self.rule = rule = make_rule(network, framing)
             self.chores = housekeeping(network, framing)
             self.worst_case = rule.worst_case(self.cost_ns) + rule.inputs.worst_case(self.cost_ns)
             self.schedule = make_schedule(network, self.worst_case, self.chores[Kind.STATE][0])

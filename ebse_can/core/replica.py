@@ -141,10 +141,9 @@ class Replica:
     def doubt_estimate(self, now: int) -> None:
         self.suspect = (self.suspect[0] if self.suspect else now), now
 
-    def isolate(self, now: int) -> None:
+    def isolate(self) -> None:
         """We have been out of touch for too long to be averaged with those who were not."""
         self.isolated = not self.blank
-        self.doubt_estimate(now)
 
     def on_heartbeat(self, sender: int, values: Values, arrival: int) -> bool | None:
         """None: it is stale, or on another time. Otherwise, whether it admits its sender."""

@@ -43,7 +43,7 @@ class Rounds:
         self._result: tuple[int, bytes] | None = None
         self._quiet_until = self._answered = NEVER
         self._period = self._schedule.reset_ticks or self._schedule.snapshot_ticks
-        self._next_periodic = (replica.history.oldest // self._period + 1) * self._period
+        self._plan_after(replica.history.oldest)
 
     @property
     def announcing(self) -> bool:
@@ -74,6 +74,7 @@ class Rounds:
     def _take(self, sender: int, tick: int, step: int, content: int | bytes) -> None:
         current, replica = self._round, self._replica
         if step == Step.CALL:
+            self._plan_after(tick)
             known = max(replica.history.oldest, replica.valid_from) <= tick <= replica.history.now
             if known and tick != self._answered and not self.pending:
                 self._answered, own = tick, packed_state(replica.history.ticks[tick])
@@ -96,17 +97,23 @@ class Rounds:
             return
         if tick <= replica.last_reset or tick < max(replica.history.oldest, replica.valid_from):
             return
-        if tick >= self._next_periodic:
-            self._next_periodic = (tick // self._period + 1) * self._period
+        # Alone, a round would only declare our own way right. With a rival, time is settled first.
+        alone = replica.isolated and not replica.peers.admitted
+        if replica.peers.masters or (alone and tick < self._next_periodic):
+            return
+        self._plan_after(tick)
         replica.history.refresh()
         own = packed_state(replica.history.ticks[tick])
-        if not wanted and self._schedule.reset_ticks is None:
+        if alone or (not wanted and self._schedule.reset_ticks is None):
             self._send(Step.SNAPSHOT, tick, own)
             return
         self._round = _Round(tick, now, own, wanted, set(replica.peers.running))
         (self._round.abstained if replica.isolated else self._round.offers)[self._rank] = own
         replica.last_round = tick
         self._send(Step.CALL, tick, own)
+
+    def _plan_after(self, tick: int) -> None:
+        self._next_periodic = (tick // self._period + 1) * self._period
 
     def _wait(self, current: _Round, now: int) -> bool:
         current.waiting &= self._replica.peers.running
@@ -118,6 +125,8 @@ class Rounds:
                 self._replica.peers.probe(rank, now)
             return True
         self._round = None
+        if not current.offers and (current.waiting or not self._replica.peers.admitted):
+            return False  # those who did not answer may know better than we do
         offers = current.offers or current.abstained
         all_same = not current.abstained and set(offers.values()) == {current.own}
         if all_same and not current.wanted:

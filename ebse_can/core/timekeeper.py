@@ -19,12 +19,13 @@ class Timekeeper:
     def __init__(self, protocol: Protocol, rank: int) -> None:
         self._schedule, self._tag, self._rank = protocol.schedule, protocol.tag, rank
         self._gate_ns = max(_LEAST_GATE_NS, protocol.schedule.period_ns // 32)
+        self._patience_ns = 3 * protocol.schedule.sync_ticks * protocol.schedule.period_ns // 2
         self.clock: NetworkClock | None = None
         self.master: int | None = None
         self._master_isolated = False
         self._heard_ns = self._fitted_ns = 0
         self._previous: dict[int, tuple[int, int]] = {}  # by sender: counter, stamp
-        self._claims: dict[int, tuple[int, int, int]] = {}  # by sender: stamp, offset, run length
+        self._claims: dict[int, tuple[int, int, int]] = {}  # by sender: stamp, offset, since when
         self._counter = 0
         self._left_ns: int | None = None
         self._since = self._greet_until = self._next = -(1 << 62)
@@ -82,7 +83,9 @@ class Timekeeper:
             self._claims.pop(sender, None)
             self._fitted_ns = stamp_ns
             return False
-        if self._run_length(sender, last_ns, network_ns) < (3 if sender == self.master else 2):
+        # Our own master does not jump, so a delay in our stamps is the likelier cause for a while.
+        least_ns = self._patience_ns if sender == self.master else 1
+        if self._consistent_ns(sender, last_ns, network_ns) < least_ns:
             return False
         ahead_ns = network_ns - self.clock.network_ns(last_ns) if self.clock else 1 << 62
         same_time = abs(ahead_ns) < self._schedule.period_ns // 2
@@ -104,14 +107,17 @@ class Timekeeper:
         del self._claims[sender]
         return not same_time
 
-    def _run_length(self, sender: int, local_ns: int, network_ns: int) -> int:
-        """How many of the sender's times in a row agree with each other."""
+    def _consistent_ns(self, sender: int, local_ns: int, network_ns: int) -> int:
+        """For how long the sender's times have agreed with each other."""
         offset_ns = network_ns - local_ns
-        last_ns, last_offset_ns, length = self._claims.get(sender, (local_ns, offset_ns, 0))
+        last_ns, last_offset_ns, since_ns = self._claims.get(
+            sender, (local_ns, offset_ns, local_ns)
+        )
         allowed_ns = self._gate_ns + _LARGEST_DRIFT * abs(local_ns - last_ns)
-        length = length + 1 if abs(offset_ns - last_offset_ns) <= allowed_ns else 1
-        self._claims[sender] = local_ns, offset_ns, length
-        return length
+        if abs(offset_ns - last_offset_ns) > allowed_ns:
+            since_ns = local_ns
+        self._claims[sender] = local_ns, offset_ns, since_ns
+        return local_ns - since_ns
 
     def review(self, tick: int, now_ns: int, peers: Peers, running: bool) -> None:
         """If the master is gone, the running agent of lowest rank goes on with its fitted line."""

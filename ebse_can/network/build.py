@@ -223,5 +223,6 @@ def _fingerprint(file: NetworkFile) -> int:
     """
     said = file.model_dump(exclude={"simulation"}, exclude_defaults=True)
     said["agents"].sort(key=lambda agent: agent["id"])
+    said = json.loads(json.dumps(said), parse_float=lambda text: float(text) + 0.0)  # -0.0 is 0.0
     text = json.dumps([PROTOCOL_VERSION, said], sort_keys=True)
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:3])

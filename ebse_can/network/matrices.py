@@ -110,8 +110,8 @@ def _read_csv(path: Path) -> list[list[float]]:
         for number, line in enumerate(read_text(path, _MAX_BYTES).split("\n"), start=1)
         if line.strip(' \t,;|"') and not line.startswith(("#", "%", "sep="))
     ]
-    last = lines[-1][1] if lines else ""
-    separator = next((each for each in ";\t|," if each in last), " ")
+    numeric = "".join(line for _, line in lines if not line.strip('"')[0].isalpha())
+    separator = next((each for each in ";\t|," if each in numeric), " ")
     rows: list[list[float]] = []
     for number, line in lines:
         try:

@@ -18,20 +18,20 @@ class PaperRule(Rule):
     def __init__(self, network: Network, framing: Framing) -> None:
         super().__init__(network, framing)
         self.inputs = HeldInputs(network, framing)
-        self._packers = [
+        self.packers = [
             Packer(Kind.MEASUREMENT, agent, network.outputs, framing, len(network.agents))
             for agent in network.agents
         ]
 
     @property
     def messages(self) -> list[Message]:
-        return [message for packer in self._packers for message in packer.messages]
+        return [message for packer in self.packers for message in packer.messages]
 
     def worst_case(self, cost: Callable[[Message], int]) -> list[Message]:
-        return [message for packer in self._packers for message in packer.worst_case(cost)]
+        return [message for packer in self.packers for message in packer.worst_case(cost)]
 
     def trigger(self, agent: Member, depth: int) -> Trigger:
-        return _InnovationTrigger(self.network, agent, self._packers[agent.rank])
+        return _InnovationTrigger(self.network, agent, self.packers[agent.rank])
 
     def told(self, message: Message) -> tuple[int, ...]:
         return message.channels

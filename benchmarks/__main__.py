@@ -1,0 +1,42 @@
+"""Run the named benchmarks, or all but the soak. Each prints a Markdown table."""
+
+import argparse
+import os
+import platform
+import time
+from importlib import import_module
+
+BENCHMARKS = {
+    "punctuality": "tick lateness, CPU and memory against the baselines",
+    "rate": "the fastest tick that two agents hold",
+    "start": "time to the first tick, and to --help",
+    "throughput": "simulate, estimate, dump and check",
+    "growth": "time and memory with more agents, more states and more ticks",
+    "rules": "traffic of five ways of sending, at the same error",
+    "faults": "control under loss, clock alignment and joining, in virtual time",
+    "car": "four daemons play the whole RAV4 recording",
+    "soak": "ten minutes of the demo, with faults",
+}
+
+
+def main() -> None:
+    epilog = "\n".join(f"{name:12} {text}" for name, text in BENCHMARKS.items())
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks", description=__doc__, epilog=epilog,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )  # fmt: skip
+    parser.add_argument("names", nargs="*", metavar="NAME")
+    parser.add_argument("--seconds", type=float, help="of each real-time run")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(BENCHMARKS):
+        parser.error(f"no benchmark {min(unknown)}. Choose from: {', '.join(BENCHMARKS)}.")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    print(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}")
+    for name in arguments.names or [each for each in BENCHMARKS if each != "soak"]:
+        print(f"\n## {name}: {BENCHMARKS[name]}\n", flush=True)
+        started_s = time.monotonic()
+        import_module(f"benchmarks.{name}").run(arguments.seconds)
+        print(f"({time.monotonic() - started_s:.0f} s)", flush=True)
+
+
+main()

@@ -1,0 +1,146 @@
+"""Five ways of sending on the five networks, each tuned to the same error.
+
+The error is the RMS distance from the centralized estimate, with each state in units of its bound
+at the file's thresholds. The target is what the paper's trigger reaches with those thresholds.
+Each method's one knob (a scale on thresholds or tolerances, or the period) is bisected to the
+target. Methods that send inputs also get the best of four input thresholds, and the lower rate the
+better of two observers. The three event-based methods are charged this product's housekeeping;
+periodic sending is charged none.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from benchmarks.common import CONFIGS, DATA, have_recordings, table
+from benchmarks.senders import Holding, Resampled
+from ebse_can.core.protocol import Protocol
+from ebse_can.design.bounds import state_bounds
+from ebse_can.design.tune import with_tolerances
+from ebse_can.network.build import load_network, periodic, with_thresholds
+from ebse_can.recording import Recording, read_rows
+from ebse_can.sim.offline import Quantizer, channel_names, estimate_rows, simulated_rows
+from ebse_can.sim.world import World
+
+RECORDINGS = {"rav4": "rav4/drive.csv", "tclab": "tclab/steps.csv"}
+INPUT_FACTORS = (0.0, 0.3, 1.0, 3.0)
+_CUBE_INPUT_THRESHOLD = 0.01  # its file sends inputs periodically
+_SEED, _MOST_TICKS, _BISECTIONS = 1, 10_000, 9
+
+Summary = dict[str, Any]
+Make = Callable[[float], Protocol]
+
+
+class Contest:
+    def __init__(self, name: str) -> None:
+        self.network = network = load_network(CONFIGS / f"{name}.toml")
+        self.bounds = state_bounds(network)
+        self._ticks = min(_MOST_TICKS, round(network.file.simulation.seconds * network.rate_hz))
+        self._recorded = None
+        if name in RECORDINGS:
+            recording = Recording(DATA / RECORDINGS[name])
+            values = read_rows(recording, channel_names(network), network.rate_hz)
+            self._recorded = list(Quantizer(network).rows(values))
+        self.target = self.run(Protocol(network))["error"]
+
+    def run(self, protocol: Protocol) -> Summary:
+        summary = estimate_rows(
+            protocol, self._recorded or simulated_rows(protocol, _SEED, self._ticks)
+        )
+        relative = [
+            summary["rms_from_central"][name] / bound for name, bound in self.bounds.items()
+        ]
+        return summary | {
+            "error": float(np.sqrt(np.mean(np.square(relative)))),
+            "protocol": protocol,
+        }
+
+    def bisect(self, make: Make, low: float, high: float, whole: bool = False) -> Iterator[Summary]:
+        """Yield each run that meets the target."""
+        for _ in range(_BISECTIONS):
+            knob = round((low * high) ** 0.5) if whole else (low * high) ** 0.5
+            summary = self.run(make(knob))
+            if summary["error"] <= self.target:
+                low = knob
+                yield summary
+            else:
+                high = knob
+            if whole and high - low <= 1:
+                return
+
+    def thresholds(self, sensors: float, inputs: float, rule: Any = None) -> Protocol:
+        scaled = {}
+        for agent in self.network.agents:
+            scaled |= {group.name: group.threshold * sensors for group in agent.sensors}
+            scaled |= {
+                g.name: (g.threshold or _CUBE_INPUT_THRESHOLD) * inputs for g in agent.actuators
+            }
+        return Protocol(with_thresholds(self.network, scaled), rule)
+
+    def candidates(self, method: str) -> Iterator[Summary]:
+        if method == "periodic":
+            yield self.run(Protocol(periodic(self.network)))
+        elif method == "budget trigger":
+            base = self.thresholds(1, 1).network
+            yield from self.bisect(
+                lambda k: Protocol(with_tolerances(base, {s: k * b for s, b in self.bounds.items()})),
+                1 / 16, 16,
+            )  # fmt: skip
+        else:
+            for inputs in INPUT_FACTORS if self.network.inputs else (1.0,):
+                yield from self._with_inputs(method, inputs)
+
+    def _with_inputs(self, method: str, inputs: float) -> Iterator[Summary]:
+        if method == "lower rate":
+            for rule in (Holding, Resampled):
+                yield from self.bisect(
+                    lambda k, rule=rule: self.thresholds(1, inputs, partial(rule, every=int(k))),
+                    0.9, 200, whole=True,
+                )  # fmt: skip
+        else:
+            rule = Holding if method == "send-on-delta" else None
+            yield from self.bisect(lambda k: self.thresholds(k, inputs, rule), 1 / 16, 16)
+
+
+def _housekeeping(protocol: Protocol, seconds: float) -> tuple[float, float]:
+    """Frames and bits a second, from a run of the whole protocol."""
+    world = World(Protocol(protocol.network), _SEED)
+    world.run(seconds)
+    kinds = world.finish()["traffic"]["by_kind"]
+    chores = [e for kind, e in kinds.items() if kind not in ("measurement", "correction", "input")]
+    return sum(e["frames"] for e in chores) / seconds, sum(e["bits"] for e in chores) / seconds
+
+
+def run(seconds: float | None) -> None:
+    names = ["cube", "batch_reactor", "two_tanks", *(RECORDINGS if have_recordings() else ())]
+    methods, rows = (
+        ("periodic", "lower rate", "send-on-delta", "paper's trigger", "budget trigger"),
+        [],
+    )
+    for name in names:
+        contest = Contest(name)
+        reference = next(contest.candidates("periodic"))
+        for method in methods:
+            best = min(
+                contest.candidates(method), key=lambda s: s["traffic"]["bits"], default=reference
+            )
+            frames, bits = (best["traffic"][key] / best["seconds"] for key in ("frames", "bits"))
+            extra = (
+                _housekeeping(best["protocol"], best["seconds"])
+                if method in methods[2:]
+                else (0, 0)
+            )
+            state = "-"
+            if "rms_state" in best:
+                ratios = [v / reference["rms_state"][k] for k, v in best["rms_state"].items()]
+                state = f"{np.mean(ratios):.2f}"
+            all_bits = bits + extra[1]
+            rows.append([
+                name, method, f"{best['error'] / contest.target:.2f}", state, frames, bits,
+                frames + extra[0], all_bits,
+                f"{all_bits * reference['seconds'] / reference['traffic']['bits']:.1%}",
+            ])  # fmt: skip
+    titles = "network", "method", "error / target", "RMS state / periodic", "data frames/s"
+    table([*titles, "data bits/s", "all frames/s", "all bits/s", "of periodic"], rows)

@@ -1,0 +1,36 @@
+"""The paper's equations, written out plainly and apart from the product's code."""
+
+import numpy as np
+
+from ebse_can.network.plant import Plant
+
+
+def on_wire(channels, values):
+    """Deviations, after rounding to whole multiples of the resolution within the range."""
+    return np.array([
+        np.clip(np.round(v / c.resolution), c.low, c.high) * c.resolution - c.operating_point
+        for c, v in zip(channels, values, strict=True)
+    ])  # fmt: skip
+
+
+def closed_loop(network, seed, ticks):
+    """Return the absolute estimates, and the share of measurements that were sent."""
+    A, B, C, L, F = network.A, network.B, network.C, network.L, network.F
+    plant, rows, sent = Plant(network, seed), [], 0
+    x, prior, told = plant.x0, network.x0, np.zeros(len(network.inputs))
+    for tick in range(ticks):
+        innovation = on_wire(network.outputs, plant.measure(tick, x)) - C @ prior
+        estimate = prior.copy()
+        for group in (g for agent in network.agents for g in agent.sensors):
+            channels = list(group.channels)
+            if np.linalg.norm(innovation[channels]) >= group.threshold:
+                estimate += L[:, channels] @ innovation[channels]
+                sent += len(channels)
+        u = on_wire(network.inputs, F @ estimate + [c.operating_point for c in network.inputs])
+        for group in (g for agent in network.agents for g in agent.actuators):
+            channels = list(group.channels)
+            if not tick or np.linalg.norm((u - told)[channels]) >= group.threshold - 1e-12:
+                told[channels] = u[channels]
+        rows.append(estimate + network.operating_point)
+        x, prior = plant.step(tick, x, u), A @ estimate + B @ told
+    return np.array(rows), sent / ticks / len(network.outputs)

@@ -1,0 +1,64 @@
+from collections import defaultdict
+
+import numpy as np
+import pytest
+
+from ebse_can.core.clock import NetworkClock, StampConverter
+from ebse_can.sim.faults import Clocks
+from tests.support import protocol
+from tests.worlds import world
+
+
+def tick_spreads_us(seed, seconds=40):
+    """How far apart the agents start each tick, and the steps between ticks, in true time."""
+    running = world(
+        protocol("cube_budget", safety={"after_s": float("inf")}),
+        {"kind": "crash", "agents": ["arm1"], "from_s": 0.3 * seconds},
+        {"kind": "wall_step", "agents": ["arm2", "arm5"], "from_s": 0.6 * seconds, "step_s": 3600},
+        seed=seed,
+        clocks=Clocks(drift_ppm=100, stamp_noise_s=50e-6),
+    )
+    starts = defaultdict(list)
+    running.on_sample = lambda board: starts[board.agent.tick].append(running.now_ns / 1000)
+    running.run(seconds)
+    assert {board.agent.presence.timekeeper.master for board in running.boards[1:]} == {1}
+    assert "ticks_missed" not in running.finish()["events"]
+    return [np.ptp(times) for times in starts.values()], np.diff([t[0] for t in starts.values()])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_ticks_align_through_a_masters_death_and_a_wall_clock_step(seed):
+    spreads, steps = tick_spreads_us(seed)
+    assert np.percentile(spreads, 99) < 100
+    assert np.abs(steps - 1e6 / 60).max() < 60
+
+
+def test_the_fit_finds_the_rate_and_rejects_an_outlier():
+    rng, clock = np.random.default_rng(0), NetworkClock(0, 5000, gate_ns=500_000)
+    for second in range(1, 100):
+        network_ns = 5000 + round(second * 1e9 * (1 + 80e-6) + rng.normal(0, 50e3))
+        assert clock.update(second * 10**9, network_ns)
+    assert clock.rate == pytest.approx(80e-6, abs=1e-6)
+    before = clock.network_ns(10**11)
+    assert not clock.update(10**11, before + 2_000_000)
+    assert clock.network_ns(10**11) == before
+    assert abs(clock.local_ns(before) - 10**11) <= 1
+
+
+@pytest.mark.parametrize("step_ns", [3600 * 10**9, -3600 * 10**9, 20_000_000])
+def test_stamps_from_both_sides_of_a_wall_clock_step_convert(step_ns):
+    wall = 10**18
+    stamps = StampConverter(0, wall)
+    stamps.observe(10_000_000, wall + 10_000_000 + step_ns)
+    assert stamps.convert(wall + 2_000_000) == 2_000_000
+    assert stamps.convert(wall + 8_000_000 + step_ns) == 8_000_000
+
+
+def test_a_follower_takes_up_a_sudden_change_of_rate():
+    slew = {"kind": "drift", "agents": ["imu"], "from_s": 30, "ppm": 500}
+    running, starts = world(protocol("rav4"), slew), defaultdict(list)
+    running.on_sample = lambda board: starts[board.agent.tick].append(running.now_ns)
+    running.run(60)
+    spreads_us = np.array([np.ptp(times) / 1000 for times in starts.values()])
+    assert spreads_us.max() < 3000
+    assert spreads_us[-600:].max() < 100
