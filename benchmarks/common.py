@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from ebse_can import EbseError, EstimateReader
 from ebse_can.demo.fleet import local_bus, stop
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -31,6 +32,15 @@ def have_recordings() -> bool:
     if not DATA.is_dir():
         print("The recordings in ../shared are absent, so what needs them is left out.")
     return DATA.is_dir()
+
+
+def reader_of(path: Path) -> EstimateReader:
+    """Wait until a daemon serves its estimates there."""
+    while True:
+        try:
+            return EstimateReader(path, timeout_s=60)
+        except EbseError:
+            time.sleep(0.002)
 
 
 class Bench:

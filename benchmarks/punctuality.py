@@ -1,75 +1,97 @@
 """Tick lateness, CPU and memory of a cube agent, against a bare loop and the baseline daemon.
 
 A board runs one daemon, but here six share the machine and wake at the same instant. So the one
-that is measured has the bare loop's priority, and the five that stand for other boards a lower one.
-The bare loop runs at the same time, a little off the rate so that it meets every phase of the tick.
+that is measured has a core to itself, and the bus, the plant and the other five have the rest. The bare loop
+runs on the measured core at the same time and priority, half a tick later, so that the two never
+wait for each other. The baseline is measured in the same way.
 """
 
 import contextlib
 import os
 import socket
-import statistics
 import sys
 import time
 import urllib.request
+from collections.abc import Iterator
 from typing import Any
 
-from benchmarks.common import CONFIGS, EBSE, Bench, bench, memory_mb, table
+from benchmarks.common import CONFIGS, EBSE, Bench, bench, memory_mb, reader_of, table
 
 CUBE, ARMS = CONFIGS / "cube.toml", [f"arm{i}" for i in range(1, 7)]
-MEASURED, OTHERS = 40, 20
+PRIORITY = 40
+CORES = os.sched_getaffinity(0)
+OURS = {min(CORES)}
+THEIRS = CORES - OURS or OURS
+
+Figures = dict[str, Any]
 
 
-def _ours(here: Bench, ticks: int, network: str, watched: bool) -> list[dict[str, Any]]:
+@contextlib.contextmanager
+def _on(cores: set[int]) -> Iterator[None]:
+    """The processes started within get these cores."""
+    before = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, cores)
+    yield
+    os.sched_setaffinity(0, before)
+
+
+def _bare(here: Bench, ticks: int, tick_s: float) -> Any:
+    """Start the plant's process and the bare loop, given the time of tick 0."""
+    here.spawn(sys.executable, "-m", "benchmarks.stepper", CUBE, here.folder / "plant", tick_s)
+    with _on(OURS):
+        arguments = 60, ticks - 30, PRIORITY, tick_s + 0.5 / 60
+        return here.spawn(sys.executable, "-m", "benchmarks.sleeper", *arguments)
+
+
+def _ours(here: Bench, ticks: int, network: str, watched: bool) -> tuple[list[Figures], Figures]:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    extras = ["--metrics-port", port, "--socket", here.folder / "s"] if watched else []
-    path, until = CONFIGS / f"{network}.toml", ("--ticks", ticks)
-    daemons = [here.daemon(path, ARMS[0], *until, "--priority", MEASURED, *extras)]
-    daemons += [here.daemon(path, arm, *until, "--priority", OTHERS) for arm in ARMS[1:]]
-    opener, reader, peak_mb = (
-        urllib.request.build_opener(urllib.request.ProxyHandler({})),
-        None,
-        0.0,
-    )
-    while daemons[0].poll() is None:
+    path, stream = CONFIGS / f"{network}.toml", here.folder / "s"
+    options = "--ticks", ticks, "--priority", PRIORITY
+    daemons = [here.daemon(path, arm, *options) for arm in ARMS[:-1]]
+    with _on(OURS):
+        metrics = ("--metrics-port", port) * watched
+        measured = here.daemon(path, ARMS[-1], *options, "--socket", stream, *metrics)
+    if watched:
+        here.spawn("sh", "-c", 'sleep 2; exec "$@" >/dev/null', "-", *EBSE, "read", stream)
+    with reader_of(stream) as reader:
+        first = next(iter(reader))
+    bare = _bare(here, ticks, first.monotonic_s - first.time_s)
+    opener, peak_mb = urllib.request.build_opener(urllib.request.ProxyHandler({})), 0.0
+    while measured.poll() is None:
         with contextlib.suppress(OSError, IndexError):
-            peak_mb = memory_mb(daemons[0].pid, "VmHWM")
+            peak_mb = memory_mb(measured.pid, "VmHWM")
             if watched:
                 opener.open(f"http://127.0.0.1:{port}/metrics").read()
-                discard = ["sh", "-c", 'exec "$@" >/dev/null', "-"]
-                reader = reader or here.spawn(*discard, *EBSE, "read", here.folder / "s")
         time.sleep(1)
-    return [here.result(each) | {"memory_mb": peak_mb} for each in daemons]
+    agents = [here.result(each) | {"memory_mb": peak_mb} for each in (measured, *daemons)]
+    return agents, here.result(bare)
 
 
-def _baseline(here: Bench, ticks: int) -> list[dict[str, Any]]:
-    start_s = time.monotonic() + 8
-    daemons = [
-        here.spawn(
-            sys.executable, "-m", "benchmarks.baseline", CUBE, arm, here.channel,
-            here.folder / "plant", start_s, ticks, OTHERS if rank else MEASURED,
-        )
-        for rank, arm in enumerate(ARMS)
-    ]  # fmt: skip
-    return [here.result(each) for each in daemons]
+def _baseline(here: Bench, ticks: int) -> tuple[list[Figures], Figures]:
+    start_s, daemons = time.monotonic() + 10, []
+    for arm in reversed(ARMS):
+        with _on(THEIRS if daemons else OURS):
+            arguments = CUBE, arm, here.channel, here.folder / "plant", start_s, ticks, PRIORITY
+            daemons.append(here.spawn(sys.executable, "-m", "benchmarks.baseline", *arguments))
+    time.sleep(start_s - time.monotonic())
+    bare = _bare(here, ticks, start_s)
+    return [here.result(each) for each in daemons], here.result(bare)
 
 
 def run(seconds: float | None) -> None:
     ticks, rows, baseline_cpu = round(60 * (seconds or 60)), [], 1.0
     for name in ("baseline", "cube", "cube, cores busy", "cube, metrics and reader", "cube_budget"):
-        with bench() as here:
-            for _ in range((os.cpu_count() or 1) * ("busy" in name)):
-                here.spawn(sys.executable, "-c", "while True: pass")
-            delayed = ["sh", "-c", 'sleep 3; exec "$@"', "-", sys.executable]
-            bare = here.spawn(*delayed, "-m", "benchmarks.sleeper", 60.1, ticks, MEASURED)
+        with _on(THEIRS), bench() as here:
+            for core in CORES if "busy" in name else ():
+                with _on({core}):
+                    here.spawn(sys.executable, "-c", "while True: pass")
             if name == "baseline":
-                agents = _baseline(here, ticks)
+                agents, bare = _baseline(here, ticks)
             else:
-                agents = _ours(here, ticks, name.partition(",")[0], "metrics" in name)
-            floor = here.result(bare)["lateness_us"]
-        late, cpu = agents[0]["lateness_us"], statistics.median(a["cpu_share"] for a in agents)
-        cpu = agents[0]["cpu_share"] if "metrics" in name else cpu
+                agents, bare = _ours(here, ticks, name.partition(",")[0], "metrics" in name)
+        late, floor = agents[0]["lateness_us"], bare["lateness_us"]
+        cpu = agents[0]["cpu_share"]
         baseline_cpu = cpu if name == "baseline" else baseline_cpu
         if not agents[0].get("real_time", True):
             print(f"{name}: SCHED_FIFO was refused, so this is at normal priority.")

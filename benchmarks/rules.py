@@ -18,7 +18,7 @@ from benchmarks.common import CONFIGS, DATA, have_recordings, table
 from benchmarks.senders import Holding, Resampled
 from ebse_can.core.protocol import Protocol
 from ebse_can.design.bounds import state_bounds
-from ebse_can.design.tune import with_tolerances
+from ebse_can.design.tune import scaled, with_tolerances
 from ebse_can.network.build import load_network, periodic, with_thresholds
 from ebse_can.recording import Recording, read_rows
 from ebse_can.sim.offline import Quantizer, channel_names, estimate_rows, simulated_rows
@@ -71,23 +71,21 @@ class Contest:
                 return
 
     def thresholds(self, sensors: float, inputs: float, rule: Any = None) -> Protocol:
-        scaled = {}
+        wanted = {}
         for agent in self.network.agents:
-            scaled |= {group.name: group.threshold * sensors for group in agent.sensors}
-            scaled |= {
+            wanted |= {group.name: group.threshold * sensors for group in agent.sensors}
+            wanted |= {
                 g.name: (g.threshold or _CUBE_INPUT_THRESHOLD) * inputs for g in agent.actuators
             }
-        return Protocol(with_thresholds(self.network, scaled), rule)
+        return Protocol(with_thresholds(self.network, wanted), rule)
 
     def candidates(self, method: str) -> Iterator[Summary]:
         if method == "periodic":
             yield self.run(Protocol(periodic(self.network)))
         elif method == "budget trigger":
             base = self.thresholds(1, 1).network
-            yield from self.bisect(
-                lambda k: Protocol(with_tolerances(base, {s: k * b for s, b in self.bounds.items()})),
-                1 / 16, 16,
-            )  # fmt: skip
+            budget = with_tolerances(base, self.bounds)
+            yield from self.bisect(lambda k: Protocol(scaled(budget, k)), 1 / 16, 16)
         else:
             for inputs in INPUT_FACTORS if self.network.inputs else (1.0,):
                 yield from self._with_inputs(method, inputs)

@@ -1,11 +1,12 @@
 """A bare clock_nanosleep loop: the least lateness that this machine gives a Python process.
 
-python -m benchmarks.sleeper RATE_HZ TICKS PRIORITY
+python -m benchmarks.sleeper RATE_HZ TICKS PRIORITY [A_TICKS_TIME_S]
 """
 
 import contextlib
 import ctypes
 import json
+import math
 import os
 import sys
 import time
@@ -13,11 +14,12 @@ import time
 _TIMER_ABSTIME = 1
 
 
-def main(rate_hz: float, ticks: int, priority: int) -> None:
+def main(rate_hz: float, ticks: int, priority: int, phase_s: float = 0.0) -> None:
     sleep, deadline = ctypes.CDLL(None).clock_nanosleep, (ctypes.c_long * 2)()
     with contextlib.suppress(OSError):
         os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(priority))
-    start_ns, lateness_us = time.monotonic_ns() + 10**8, []
+    periods = math.ceil((time.monotonic() + 0.1 - phase_s) * rate_hz)
+    start_ns, lateness_us = round((phase_s + periods / rate_hz) * 1e9), []
     for tick in range(ticks):
         due_ns = start_ns + round(tick * 1e9 / rate_hz)
         deadline[0], deadline[1] = divmod(due_ns, 10**9)
@@ -30,4 +32,4 @@ def main(rate_hz: float, ticks: int, priority: int) -> None:
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3]))
+    main(float(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3]), *map(float, sys.argv[4:]))

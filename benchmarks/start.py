@@ -3,21 +3,11 @@
 import statistics
 import sys
 import time
-from pathlib import Path
 
-from benchmarks.common import CONFIGS, EBSE, bench, table, timed
-from ebse_can import EbseError, EstimateReader
+from benchmarks.common import CONFIGS, EBSE, bench, reader_of, table, timed
 from ebse_can.demo.fleet import stop
 
 _RUNS = 5
-
-
-def _reader(path: Path) -> EstimateReader:
-    while True:
-        try:
-            return EstimateReader(path, timeout_s=60)
-        except EbseError:
-            time.sleep(0.002)
 
 
 def run(seconds: float | None) -> None:
@@ -28,7 +18,7 @@ def run(seconds: float | None) -> None:
             here.daemon(cube, f"arm{i}")
         for _ in range(_RUNS + 1):
             started_s, daemon = time.monotonic(), here.daemon(cube, "arm6", "--socket", path)
-            with _reader(path) as reader:
+            with reader_of(path) as reader:
                 estimates = iter(reader)
                 first = next(estimates)
                 ticked.append(time.monotonic() - started_s)

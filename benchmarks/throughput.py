@@ -9,7 +9,8 @@ import tomlkit
 
 from benchmarks.common import CONFIGS, DATA, EBSE, have_recordings, synthetic, table, timed
 
-_COPY = "import csv,sys; w=csv.writer(sys.stdout); [w.writerow(map(float,r)) for r in csv.reader(sys.stdin)]"
+_COPY = """import csv, sys
+csv.writer(sys.stdout).writerows(map(float, row) for row in csv.reader(sys.stdin))"""
 
 
 def _car(path: Path, rows: int, header: bool = True) -> None:

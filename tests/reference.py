@@ -19,7 +19,7 @@ def closed_loop(network, seed, ticks):
     plant, rows, sent = Plant(network, seed), [], 0
     x, prior, told = plant.x0, network.x0, np.zeros(len(network.inputs))
     for tick in range(ticks):
-        innovation = on_wire(network.outputs, plant.measure(tick, x)) - C @ prior
+        innovation = on_wire(network.outputs, C @ x + plant.noise(tick)[1]) - C @ prior
         estimate = prior.copy()
         for group in (g for agent in network.agents for g in agent.sensors):
             channels = list(group.channels)
@@ -32,5 +32,5 @@ def closed_loop(network, seed, ticks):
             if not tick or np.linalg.norm((u - told)[channels]) >= group.threshold - 1e-12:
                 told[channels] = u[channels]
         rows.append(estimate + network.operating_point)
-        x, prior = plant.step(tick, x, u), A @ estimate + B @ told
+        x, prior = A @ x + B @ u + plant.noise(tick + 1)[0], A @ estimate + B @ told
     return np.array(rows), sent / ticks / len(network.outputs)

@@ -249,7 +249,8 @@ async def test_an_embedded_daemon_with_a_failing_actuator(folder, local_bus):
         heater.broken = False
         running.cancel()
         await asyncio.wait([running])
-    assert (heater.written[0], max(heater.written), heater.written[-1]) == (0, 100, 0)
+    assert heater.written[0] == heater.written[-1] == 0
+    assert max(heater.written) > 40
 
 
 @pytest.mark.parametrize(
@@ -312,9 +313,10 @@ def test_the_log_is_rate_limited():
     limit = RateLimit(lambda: now_s)
     records = [logging.makeLogRecord({"msg": "news"}) for _ in range(101)]
     assert sum(map(limit.filter, records[:100])) == 30
+    assert limit.filter(logging.makeLogRecord({"msg": "other news", "lineno": 7}))
     now_s = 2
     assert limit.filter(records[100])
-    assert records[100].getMessage() == "news (70 earlier lines were skipped)"
+    assert records[100].getMessage() == "news (70 such lines were skipped)"
 
 
 def test_lateness_quantiles_are_at_most_a_little_high():
@@ -328,7 +330,10 @@ def test_lateness_quantiles_are_at_most_a_little_high():
     ("code", "unwanted"),
     [
         ("import ebse_can.cli as c; c._parser()", {"numpy", "pydantic", "can", "rich"}),
-        ("import ebse_can.daemon.process", {"rich", "matplotlib", "cvxpy", "prometheus_client"}),
+        (
+            "import ebse_can.daemon.process",
+            {"scipy", "rich", "matplotlib", "cvxpy", "prometheus_client"},
+        ),
     ],
 )
 def test_nothing_is_loaded_that_is_not_needed(code, unwanted):

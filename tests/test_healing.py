@@ -63,13 +63,13 @@ def test_a_joining_agent_neither_sends_data_nor_actuates():
         joiner = agent(running, "controller")
         if chosen.by_id[frame_id].sender == 2 and running.tick > 70 and joiner.estimate is None:
             kinds.add(chosen.by_id[frame_id].kind)
-            assert running._inputs.tolist() == [0, 0]
+            assert running._inputs == [0, 0]
 
     crash = {"kind": "crash", "agents": ["controller"], "from_s": 1, "to_s": 1.2}
     running = world(chosen, crash, tap=tap)
     running.run(2)
     assert kinds == {Kind.HEARTBEAT}
-    assert running._inputs.any()
+    assert any(running._inputs)
 
 
 @pytest.mark.parametrize(
@@ -195,7 +195,7 @@ def test_actuators_go_safe_after_the_set_time_and_the_others_are_told(tables):
     assert running._inputs[0] != 0.25
     running.run(1.7)
     history = agent(running, "probe2").presence.replica.history
-    assert running._inputs.tolist() == history.ticks[history.now - 1].expected == [0.25, 0]
+    assert running._inputs == history.ticks[history.now - 1].expected == [0.25, 0]
     running.run(2.2)
     assert running._inputs[0] != 0.25
     assert apart(running) == 0

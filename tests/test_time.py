@@ -48,10 +48,9 @@ def test_the_fit_finds_the_rate_and_rejects_an_outlier():
 @pytest.mark.parametrize("step_ns", [3600 * 10**9, -3600 * 10**9, 20_000_000])
 def test_stamps_from_both_sides_of_a_wall_clock_step_convert(step_ns):
     wall = 10**18
-    stamps = StampConverter(0, wall)
-    stamps.observe(10_000_000, wall + 10_000_000 + step_ns)
-    assert stamps.convert(wall + 2_000_000) == 2_000_000
-    assert stamps.convert(wall + 8_000_000 + step_ns) == 8_000_000
+    frames = [(1, b"", wall + 2_000_000, False), (2, b"", wall + 8_000_000 + step_ns, True)]
+    converted = StampConverter(0, wall).convert(frames, 10_000_000, wall + 10_000_000 + step_ns)
+    assert converted == [(1, b"", 2_000_000, False), (2, b"", 8_000_000, True)]
 
 
 def test_a_follower_takes_up_a_sudden_change_of_rate():

@@ -61,10 +61,7 @@ class Link(ABC):
             self._read(frames)
         except OSError as error:
             self._fail(error)
-        stamps = self._stamps
-        stamps.observe(time.monotonic_ns(), time.time_ns())
-        convert = stamps.convert
-        return [(frame_id, data, convert(at), own) for frame_id, data, at, own in frames]
+        return self._stamps.convert(frames, time.monotonic_ns(), time.time_ns())
 
     def send(self, frame_id: int, data: bytes) -> bool:
         if self._bus is None:
@@ -177,21 +174,27 @@ class LocalLink(Link):
     def _open(self) -> None:
         self._bus = bus = self.channel.open()
         assert isinstance(bus, local.LocalBus)
-        self._socket, self._partial = bus.socket, b""
+        self._socket, self._partial = bus.socket, 0
+        self._buffer = memoryview(bytearray(local.RECORD.size * 1024))
 
     def _read(self, into: list[Arrival]) -> None:
+        buffer, size = self._buffer, local.RECORD.size
         try:
-            chunk = self._socket.recv(local.RECORD.size * 1024)
+            count = self._socket.recv_into(buffer[self._partial :])
         except BlockingIOError:
             return
-        if not chunk:
+        if not count:
             raise OSError(errno.ENODEV, "the local bus has stopped")
-        chunk = self._partial + chunk
-        whole = len(chunk) - len(chunk) % local.RECORD.size
-        self._partial, flag = chunk[whole:], self._id_flag
-        for stamp_ns, word, length, flags, data in local.RECORD.iter_unpack(chunk[:whole]):
-            if word & ~local.ID_MASK == flag:
-                into.append((word ^ flag, data[:length], stamp_ns, flags >= local.OWN))
+        count += self._partial
+        self._partial = partial = count % size
+        flag, ids, own = self._id_flag, self._ids, local.OWN
+        for stamp_ns, word, length, flags, data in local.RECORD.iter_unpack(
+            buffer[: count - partial]
+        ):
+            if word ^ flag in ids:
+                into.append((word ^ flag, data[:length], stamp_ns, flags >= own))
+        if partial:
+            buffer[:partial] = buffer[count - partial : count]
 
     def _write(self, frame_id: int, data: bytes) -> None:
         record = local.RECORD.pack(0, frame_id | self._id_flag, len(data), self._table.fd, data)

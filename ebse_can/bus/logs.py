@@ -7,6 +7,7 @@ import struct
 import sys
 import zlib
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO, TextIO, cast
 
@@ -29,6 +30,7 @@ _SCREEN = re.compile(
     r"\s+\[(\d+)\]((?:\s+[0-9A-F]{2}\b)*)(\s+remote request)?",
     re.IGNORECASE,
 )
+_new_frame = partial(tuple.__new__, Frame)  # for the common case, at a third of Frame()'s cost
 _READER_ERRORS = (
     ValueError, IndexError, KeyError, EOFError, OSError, NotImplementedError, struct.error,
     zlib.error, BLFParseError,
@@ -106,7 +108,8 @@ def _parse(line: str) -> Frame:
         return Frame(time_s, word, bytes.fromhex(payload[2:]), len(name) > 3, fd=True)
     if first in ("R", "r"):
         return Frame(time_s, word, b"", len(name) > 3, remote=True)
-    return Frame(time_s, word, bytes.fromhex(payload.partition("_")[0]), len(name) > 3)
+    data = bytes.fromhex(payload.partition("_")[0] if len(payload) > 16 else payload)
+    return _new_frame((time_s, word, data, len(name) > 3, False, False, False))
 
 
 def _parse_screen(line: str) -> Frame:

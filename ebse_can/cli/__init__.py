@@ -1,6 +1,7 @@
 """The command line. It only parses and prints, and each command loads what it needs when run."""
 
 import argparse
+import gc
 import logging
 import os
 import signal
@@ -17,6 +18,7 @@ _COMMANDS = (
     "dump", "replay", "dbc", "describe", "bus",
 )  # fmt: skip
 _INTERRUPTED = 130
+_OBJECTS_PER_COLLECTION = 20_000  # we make hardly any cycles, and the default costs a tenth
 
 
 class _Version(argparse.Action):
@@ -56,6 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     log = logging.getLogger("ebse_can")
     log.handlers, log.propagate = [logging.StreamHandler()], False
     terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)

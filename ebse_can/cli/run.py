@@ -43,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from ebse_can.daemon.aside import compute_aside
     from ebse_can.daemon.process import run_process
     from ebse_can.daemon.settings import load_settings
     from ebse_can.files.output import appending, refuse_overlap
@@ -51,7 +52,8 @@ def run(arguments: argparse.Namespace) -> None:
     overrides = {k: v for k in _OVERRIDES if (v := getattr(arguments, k)) is not None}
     if "/" in overrides.get("channel", "") and not arguments.interface:
         overrides["channel"] = os.path.abspath(overrides["channel"])
-    settings = _with_stand_ins(load_settings(arguments.file, overrides), arguments)
+    settings = compute_aside(lambda: load_settings(arguments.file, overrides))
+    settings = _with_stand_ins(settings, arguments)
     read = [arguments.file, Path(settings.network.source), arguments.recording]
     refuse_overlap([Path(each) for each in read if each], [arguments.out])
     with ExitStack() as stack:

@@ -29,6 +29,7 @@ from ebse_can.wire.messages import Health, Message, Phase, Update
 DEFAULT_WAIT_S = 3.0
 _MOST_TICKS_PREDICTED = 20_000  # after a longer stall, the estimate is worth less than the time
 _SENSOR_FAILED, _OUT_OF_RANGE = int(Health.SENSOR_FAILED), int(Health.OUT_OF_RANGE)
+_ACTUATOR_FAILED, _ACTUATOR_SAFE = int(Health.ACTUATOR_FAILED), int(Health.ACTUATOR_SAFE)
 
 
 class Duty(Enum):
@@ -188,7 +189,7 @@ class Agent:
         if self._was_blank and not replica.blank:
             self._was_blank, presence.chores.beat_wanted = False, True
         if actuation.failed:
-            flags |= Health.ACTUATOR_FAILED.value if actuation.controls else _SENSOR_FAILED
+            flags |= _ACTUATOR_FAILED if actuation.controls else _SENSOR_FAILED
         self._flags = flags = self._condition.health(
             tick, flags | actuation.out_of_range * _OUT_OF_RANGE, replica
         )
@@ -210,7 +211,7 @@ class Agent:
             actuation.record(applied)
             self._told_safe = actuation.is_safe
             self._tell_inputs(replica, announce=not self._announced or was_safe != self._told_safe)
-        safe = Health.ACTUATOR_SAFE.value if actuation.is_safe else 0
+        safe = _ACTUATOR_SAFE if actuation.is_safe else 0
         self.presence.chores.do(self.tick, self._now_ns, self._flags | safe)
 
     def _tell_inputs(self, replica: Replica, announce: bool) -> None:

@@ -34,7 +34,7 @@ class Chores:
         self.beat_wanted = True
         self.asked: dict[tuple[int, int], None] = {}  # requests for our frames: first, bitmap
         self._requests: dict[int, tuple[int, int]] = {}
-        self._beat_tick = self._spoke_tick = NEVER
+        self._beat_tick = self._next_beat = self._spoke_tick = NEVER
         self._told = self._untold = self._spoke_ns = 0
 
     def review(self, tick: int) -> None:
@@ -45,6 +45,15 @@ class Chores:
     def do(self, tick: int, now_ns: int, health: int) -> None:
         replica, outbox, rounds = self._replica, self._outbox, self._rounds
         leading = self._timekeeper.master == self._rank
+        quiet = tick < self._next_beat and health == self._told and not leading
+        if quiet and not (
+            self._untold or self.beat_wanted or replica.suspect or replica.isolated or replica.steps
+        ):
+            wary = tick - replica.loss_seen < self._wary_ticks
+            if not (
+                wary or rounds.pending or self._requests or self.asked or outbox.troubled(now_ns)
+            ):
+                return  # as on nearly every tick
         room = len(outbox.queue) + self._schedule.allowance + leading * MASTER_EXTRA_FRAMES
         if replica.suspect and tick > replica.suspect[0] + SETTLED_TICKS:
             if self._on_demand or replica.blank or replica.isolated:
@@ -59,7 +68,7 @@ class Chores:
             self.beat_wanted |= rounds.work(tick, leading, bool(health & _WANTS_RESET))
         if self._beat_due(tick, health):
             self.beat(tick, now_ns, Phase.JOINING if replica.blank else Phase.RUNNING, health)
-        if outbox.busy:
+        if outbox.troubled(now_ns):
             outbox.expire(tick, now_ns, room)
         # Repairs and rounds take turns at going first, so that neither starves the other.
         if rounds.pending and tick & 1:
@@ -100,6 +109,7 @@ class Chores:
         self._outbox.push(self._messages[Kind.HEARTBEAT], None, body, now_ns)
         # The first pause differs by rank, which spreads the agents' heartbeats over the period.
         self._beat_tick = tick if tick >= 0 else tick - self._rank % self._schedule.probe_ticks
+        self._next_beat = self._beat_tick + self._schedule.heartbeat_ticks
         self._told, self._untold, self.beat_wanted = health, 0, False
 
     def _repair(self, tick: int, now_ns: int, room: int) -> None:

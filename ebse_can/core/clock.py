@@ -1,5 +1,7 @@
 """The network's clock as a line over the local one, and kernel stamps on the local one."""
 
+from ebse_can.wire.frame import Arrival
+
 _STAMP_VARIANCE = 70e3**2  # ns²: two software stamps of about 50 µs each
 _RATE_VARIANCE = 150e-6**2  # two crystals of ±100 ppm
 _WANDER_PER_NS = 0.05e-6**2 / 1e9  # the rate's random walk: 0.05 ppm in a second
@@ -54,19 +56,20 @@ class StampConverter:
     """Moves kernel stamps from the wall clock, which may step, to the monotonic clock."""
 
     def __init__(self, monotonic_ns: int, wall_ns: int) -> None:
-        self._offset_ns = self._old_offset_ns = wall_ns - monotonic_ns
-        self._now_ns = self._before_ns = monotonic_ns
+        self._offset_ns, self._before_ns = wall_ns - monotonic_ns, monotonic_ns
 
-    def observe(self, monotonic_ns: int, wall_ns: int) -> None:
-        """Call with both clocks after each drain, and before converting its stamps."""
-        self._before_ns, self._now_ns = self._now_ns, monotonic_ns
-        self._old_offset_ns, self._offset_ns = self._offset_ns, wall_ns - monotonic_ns
+    def convert(self, frames: list[Arrival], monotonic_ns: int, wall_ns: int) -> list[Arrival]:
+        """Call after each drain, with both clocks as they are then."""
+        before_ns, self._before_ns = self._before_ns, monotonic_ns
+        old_ns, self._offset_ns = self._offset_ns, wall_ns - monotonic_ns
+        offset_ns = self._offset_ns
+        if abs(offset_ns - old_ns) <= _WALL_STEP_NS:
+            return [(frame_id, data, at - offset_ns, own) for frame_id, data, at, own in frames]
 
-    def convert(self, stamp_ns: int) -> int:
-        local_ns = stamp_ns - self._offset_ns
-        if self._before_ns <= local_ns <= self._now_ns:
-            return local_ns
-        if abs(self._offset_ns - self._old_offset_ns) > _WALL_STEP_NS:
-            # The frame came between two drains, so it was stamped before the step.
-            local_ns = stamp_ns - self._old_offset_ns
-        return min(max(local_ns, self._before_ns - _WALL_STEP_NS), self._now_ns)
+        def local_ns(stamp_ns: int) -> int:
+            """The frame came between two drains, which tells on which side of the step it was."""
+            if before_ns <= stamp_ns - offset_ns <= monotonic_ns:
+                return stamp_ns - offset_ns
+            return min(max(stamp_ns - old_ns, before_ns - _WALL_STEP_NS), monotonic_ns)
+
+        return [(frame_id, data, local_ns(at), own) for frame_id, data, at, own in frames]

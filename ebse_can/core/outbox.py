@@ -42,7 +42,7 @@ class Outbox:
         self, protocol: Protocol, counts: Counter[str], retract: Callable[[int, Message], None]
     ) -> None:
         schedule = protocol.schedule
-        self._encode, self._mask = protocol.codec.encode, protocol.tick_mask
+        self._encoders, self._mask = protocol.codec.encoders, protocol.tick_mask
         self._counts, self._retract = counts, retract
         self._wait_ns = max(_DEADLINE_TICKS * schedule.period_ns, _LEAST_WAIT_NS)
         self._lifetime_ticks = schedule.timeout_ticks
@@ -83,7 +83,7 @@ class Outbox:
                     values = self._seq, entry.tick & self._mask, *values
                 elif message.kind is _HEARTBEAT:
                     values = self._seq, *values
-                data = self._encode(message, values)
+                data = self._encoders[message](values)
             if not send(message.id, data):
                 self._counts["sends_deferred"] += 1
                 return
@@ -125,9 +125,14 @@ class Outbox:
         lifetime = self._lifetime_ticks if entry.message.kind <= Kind.INPUT else self._mask * 3 // 4
         return tick - entry.tick > lifetime
 
-    @property
-    def busy(self) -> bool:
-        return bool(self.queue or self._in_kernel or self._unechoed)
+    def troubled(self, now_ns: int) -> bool:
+        """Whether `expire` has anything to do, or the wire needs testing."""
+        if self._unechoed or self.mute:
+            return True
+        for entry in self.queue:
+            if entry.deadline_ns < now_ns:
+                return True
+        return bool(self._in_kernel) and next(iter(self._in_kernel.values())).deadline_ns < now_ns
 
     def expire(self, tick: int, now_ns: int, room: int) -> None:
         for entry in [each for each in self.queue if each.deadline_ns < now_ns]:

@@ -46,7 +46,11 @@ class Presence:
         self._protocol, self._schedule, self._member = protocol, protocol.schedule, member
         self._outbox, self._counts, self._notes = outbox, counts, notes
         self._nonce, self._wait_s, self._on_settled = nonce, wait_s, on_settled
-        self._rank, self._by_id, self._decode = member.rank, protocol.by_id, protocol.codec.decode
+        self._rank, self._by_id, self._decoders = (
+            member.rank,
+            protocol.by_id,
+            protocol.codec.decoders,
+        )
         self._master: int | None = None
         self._company_tick = 0
         self.replica: Replica | None = None
@@ -118,7 +122,7 @@ class Presence:
             self._notes.append(f"The time master is {name}.")
 
     def receive(self, arrivals: Iterable[Arrival], now_ns: int) -> None:
-        by_id, decode, replica = self._by_id, self._decode, self.replica
+        by_id, decoders, replica = self._by_id, self._decoders, self.replica
         # Nearly every frame came within the last tick, and needs no look at the clock.
         recent_ns = now_ns - self._schedule.period_ns
         now = replica.history.now if replica else -1
@@ -133,9 +137,9 @@ class Presence:
             kind = message.kind
             if own:
                 self._outbox.on_echo(frame_id, data, now_ns)
-                if kind is _SYNC and (values := decode(message, data)):
+                if kind is _SYNC and (values := decoders[message](data)):
                     self.timekeeper.on_echo(values, stamp_ns)
-            elif (values := decode(message, data)) is None:
+            elif (values := decoders[message](data)) is None:
                 self._counts["dropped_malformed"] += 1
             elif kind is _HEARTBEAT:
                 self._on_heartbeat(message.sender, values, stamp_ns, now_ns)

@@ -68,7 +68,7 @@ class Replica:
     def on_sequenced(self, message: Message, values: Values, arrival: int) -> None:
         peer, history = self.peers.by_rank[message.sender], self.history
         sequence, latest = peer.sequence, arrival + LEAD_TICKS
-        tick = latest - ((latest - values[1]) & self._mask)
+        tick = latest - ((latest - values[1]) & self._mask)  # `unwrap`, inlined for speed
         if sequence is None or arrival > peer.deadline + 1:
             self._counts["dropped_sender_not_admitted"] += 1
             return

@@ -14,23 +14,26 @@ _JOURNAL_PRIORITY = {logging.INFO: 6, logging.WARNING: 4}
 
 
 class RateLimit(logging.Filter):
-    """A token bucket. The next line that passes says how many did not."""
+    """A token bucket for each place that logs, so that one kind of news cannot drown another.
+
+    The next line that passes says how many did not.
+    """
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         super().__init__()
-        self._clock, self._last_s = clock, clock()
-        self._tokens, self._skipped = float(_BURST_LINES), 0
+        self._clock = clock
+        self._buckets: dict[tuple[str, int], tuple[float, float, int]] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
-        now_s = self._clock()
-        self._tokens = min(_BURST_LINES, self._tokens + (now_s - self._last_s) * _LINES_PER_SECOND)
-        self._last_s = now_s
-        if self._tokens < 1:
-            self._skipped += 1
+        now_s, place = self._clock(), (record.pathname, record.lineno)
+        tokens, last_s, skipped = self._buckets.get(place, (_BURST_LINES, now_s, 0))
+        tokens = min(_BURST_LINES, tokens + (now_s - last_s) * _LINES_PER_SECOND)
+        if tokens < 1:
+            self._buckets[place] = tokens, now_s, skipped + 1
             return False
-        if self._skipped:
-            record.msg = f"{record.msg} ({self._skipped} earlier lines were skipped)"
-        self._tokens, self._skipped = self._tokens - 1, 0
+        if skipped:
+            record.msg = f"{record.msg} ({skipped} such lines were skipped)"
+        self._buckets[place] = tokens - 1, now_s, 0
         return True
 
 

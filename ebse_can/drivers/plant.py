@@ -22,6 +22,7 @@ from ebse_can.network.model import Array, Network
 from ebse_can.network.plant import Plant
 
 KEPT_TICKS = 8192
+_FRESH_TICKS = 60
 _MAGIC = b"ebseplnt"
 _STEP_BYTE, _USERS_BYTE = 0, 1
 _LOCK_TRIES, _LOCK_PAUSE_S = 100, 50e-6
@@ -37,6 +38,7 @@ class SharedPlant:
 
     def __init__(self, network: Network, path: Path, seed: int) -> None:
         self._plant = Plant(network, seed)
+        self._plant.start()  # loads numpy's generator, which would take most of the first tick
         n, p, q = len(network.states), len(network.outputs), len(network.inputs)
         self._n, self._p = n, p
         size = len(_MAGIC) + 8 * (1 + q + KEPT_TICKS * (n + p + q))
@@ -97,10 +99,14 @@ class SharedPlant:
             return False
         plant, last = self._plant, self.tick
         # A new plant under a network that already runs starts where the network is.
-        for number in range(last + 1 if last >= 0 or tick < 60 else tick, tick + 1):
-            u = self._inputs.copy()
-            x = plant.x0 if self.tick < 0 else plant.step(number - 1, self.row(number - 1)[0], u)
-            self._ring[number % KEPT_TICKS] = np.concatenate([x, plant.measure(number, x), u])
+        for number in range(last + 1 if last >= 0 or tick < _FRESH_TICKS else tick, tick + 1):
+            row, n = self._ring[number % KEPT_TICKS], self._n
+            row[n + self._p :] = self._inputs
+            if self._numbers[0] < 0:
+                row[: n + self._p] = plant.start(number)
+            else:
+                before = self._ring[(number - 1) % KEPT_TICKS, :n].tolist()
+                row[: n + self._p] = plant.step(number, before, row[n + self._p :].tolist())
             self._numbers[0] = float(number)
         fcntl.lockf(self._file, fcntl.LOCK_UN, 1, _STEP_BYTE)
         return True

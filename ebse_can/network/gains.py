@@ -1,9 +1,11 @@
-"""Discretization and the centralized designs. A ValueError's text is meant for the user."""
+"""Discretization and the centralized designs. A ValueError's text is meant for the user.
+
+scipy is imported where it is used, as a running daemon does without it.
+"""
 
 import warnings
 
 import numpy as np
-import scipy.linalg
 
 from ebse_can.network.model import Array
 
@@ -18,9 +20,11 @@ def spectral_radius(matrix: Array) -> float:
 
 
 def zero_order_hold(A: Array, B: Array, period_s: float) -> tuple[Array, Array]:
+    from scipy.linalg import expm
+
     n, q = B.shape
     with np.errstate(all="ignore"):
-        both = scipy.linalg.expm(np.block([[A, B], [np.zeros((q, n + q))]]) * period_s)
+        both = expm(np.block([[A, B], [np.zeros((q, n + q))]]) * period_s)
     return np.array(both[:n, :n], dtype=float), np.array(both[:n, n:], dtype=float)
 
 
@@ -38,10 +42,12 @@ def unreachable_modes(A: Array, B: Array) -> list[complex]:
 
 
 def _riccati(A: Array, B: Array, Q: Array, R: Array) -> Array:
+    from scipy.linalg import solve_discrete_are
+
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            solution = scipy.linalg.solve_discrete_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2)
+            solution = solve_discrete_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2)
     except ValueError:  # LinAlgError is one
         raise ValueError(
             "the Riccati equation has no stable solution. "
@@ -64,7 +70,7 @@ def lqr_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
 
 def pole_gain(A: Array, C: Array, poles: list[complex]) -> Array:
     """The L that gives (I - LC)A these discrete poles."""
-    from scipy.signal import place_poles  # noqa: PLC0415 (slow to load, and rarely needed)
+    from scipy.signal import place_poles
 
     # Redundant sensors make CA rank-deficient, which the placement cannot take.
     left, sizes, right = np.linalg.svd(C @ A, full_matrices=False)

@@ -5,7 +5,7 @@ import numpy as np
 from ebse_can.network.model import Array, Network
 
 _NOISE_BLOCK = 128
-_LARGEST_STATE = 1e12  # a plant that has fallen over stays finite
+_LARGEST_STATE = 1e15  # a plant that has fallen over stays finite
 
 
 class Plant:
@@ -20,38 +20,43 @@ class Plant:
         self._network, self._seed, self._n = network, seed, n
         point = network.operating_point
         self.x0: Array = network.x0 if table.x0 is None else np.array(table.x0) - point
-        self.at_rest: Array = np.array([u.safe - u.operating_point for u in network.inputs])
+        self.at_rest = [each.safe - each.operating_point for each in network.inputs]
         self._spread = np.concatenate([
             table.process_noise or [0.0] * n,
             table.measurement_noise or [0.0] * len(network.outputs),
         ])  # fmt: skip
         self._output_point = np.array([output.operating_point for output in network.outputs])
+        self._to_both = np.vstack([np.eye(n), network.C])
+        self._step = (self._to_both @ np.hstack([network.A, network.B])).dot
         self._block_number = -1
-        self._block = np.empty(0)
+        self._noise = self._added = np.empty(0)
 
-    def _noise(self, tick: int) -> Array:
-        """v with the disturbances, then w with the outputs' operating point."""
+    def noise(self, tick: int) -> tuple[Array, Array]:
+        """v(k-1) with the disturbances, and w(k) with the outputs' operating point."""
+        self._draw(tick // _NOISE_BLOCK)
+        row = self._noise[tick % _NOISE_BLOCK]
+        return row[: self._n], row[self._n :]
+
+    def _draw(self, number: int) -> None:
+        generator, n = np.random.default_rng([self._seed, number]), self._n
+        noise = generator.standard_normal((_NOISE_BLOCK, len(self._spread))) * self._spread
+        rate_hz = self._network.rate_hz
+        before_s = (number * _NOISE_BLOCK - 1 + np.arange(_NOISE_BLOCK)) / rate_hz
+        for push in self._network.file.simulation.disturbances:
+            active = (push.from_s <= before_s) & (before_s < push.to_s)
+            noise[active, :n] += np.array(push.rate) / rate_hz
+        noise[:, n:] += self._output_point
+        self._block_number, self._noise, self._added = number, noise, noise[:, :n] @ self._to_both.T
+        self._added[:, n:] += noise[:, n:]
+
+    def start(self, tick: int = 0) -> Array:
+        """The first tick's x, followed by its outputs as absolute values."""
+        return np.concatenate([self.x0, self._network.C @ self.x0 + self.noise(tick)[1]])
+
+    def step(self, tick: int, x: list[float], u: list[float]) -> Array:
+        """The same for a later tick, from the x and u of the tick before."""
         number, row = divmod(tick, _NOISE_BLOCK)
         if number != self._block_number:
-            generator = np.random.default_rng([self._seed, number])
-            block = generator.standard_normal((_NOISE_BLOCK, len(self._spread))) * self._spread
-            rate_hz = self._network.rate_hz
-            time_s = (number * _NOISE_BLOCK + np.arange(_NOISE_BLOCK)) / rate_hz
-            for push in self._network.file.simulation.disturbances:
-                active = (push.from_s <= time_s) & (time_s < push.to_s)
-                block[active, : self._n] += np.array(push.rate) / rate_hz
-            block[:, self._n :] += self._output_point
-            self._block_number, self._block = number, block
-        noise: Array = self._block[row]
-        return noise
-
-    def step(self, tick: int, x: Array, u: Array) -> Array:
-        """The state at the tick after this one."""
-        network = self._network
-        after: Array = network.A.dot(x) + network.B.dot(u) + self._noise(tick)[: self._n]
-        return after if tick % 8 else after.clip(-_LARGEST_STATE, _LARGEST_STATE)
-
-    def measure(self, tick: int, x: Array) -> Array:
-        """All outputs, as absolute values."""
-        y: Array = self._network.C.dot(x) + self._noise(tick)[self._n :]
-        return y
+            self._draw(number)
+        both: Array = self._step(x + u) + self._added[row]
+        return both if tick % 8 else both.clip(-_LARGEST_STATE, _LARGEST_STATE)

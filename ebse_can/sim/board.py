@@ -66,10 +66,9 @@ class Board:
         if self._ideal:
             return arrivals
         (before_step, old_wall_ns), self._stale = self._stale, (0, 0)
-        self._stamps.observe(local_ns, local_ns + self._wall_ns)
         stamped = []
         for i, (frame_id, data, at_ns, own) in enumerate(arrivals):
             wall_ns = self.local_ns(at_ns) + (old_wall_ns if i < before_step else self._wall_ns)
             wall_ns += round(self._rng.gauss(0, self._noise_ns))
-            stamped.append((frame_id, data, self._stamps.convert(wall_ns), own))
-        return stamped
+            stamped.append((frame_id, data, wall_ns, own))
+        return self._stamps.convert(stamped, local_ns, local_ns + self._wall_ns)

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
+from operator import sub
 from typing import Any
 
 import numpy as np
@@ -76,20 +77,20 @@ class Quantizer:
 def simulated_rows(protocol: Protocol, seed: int, ticks: int) -> Iterator[Row]:
     """The plant of `[simulation]`, in closed loop with whoever takes these rows."""
     network, plant = protocol.network, Plant(protocol.network, seed)
-    x, u = plant.x0, plant.at_rest.copy()
+    n, both, u = len(network.states), plant.start().tolist(), plant.at_rest.copy()
     every, point = list(range(len(u))), [each.operating_point for each in network.inputs]
 
     def control(estimate: Vector) -> Vector:
         if network.F is None:
             return [channel.safe for channel in network.inputs]
         command = protocol.rule.inputs.command(every, estimate)
-        u[:] = np.subtract(command, point)
+        u[:] = map(sub, command, point)
         return command
 
     for tick in range(ticks):
-        outputs = zip(network.outputs, plant.measure(tick, x).tolist(), strict=True)
-        yield [output.count(y) for output, y in outputs], control, x.tolist()
-        x = plant.step(tick, x, u)
+        outputs = zip(network.outputs, both[n:], strict=True)
+        yield [output.count(y) for output, y in outputs], control, both[:n]
+        both = plant.step(tick + 1, both[:n], u).tolist()
 
 
 def estimate_rows(

@@ -39,6 +39,7 @@ class World:
         tap: Tap | None = None,
     ) -> None:
         network = protocol.network
+        protocol.codec.remember()
         self.protocol, self._network, self._seed, self._tap = protocol, network, seed, tap
         self.script = script or Script()
         self._rng = random.Random(f"boards {seed}")
@@ -50,7 +51,8 @@ class World:
         self.now_ns = 0
         self.tick = -1
         self._plant, self._observer = Plant(network, seed), CentralizedObserver(network)
-        self.state, self._inputs = self._plant.x0, self._plant.at_rest.copy()
+        self._inputs = self._plant.at_rest.copy()
+        self.state: Vector = []
         self.central: Vector = []
         self._outputs: Vector = []
         self._own = [(agent.outputs, agent.inputs) for agent in network.agents]
@@ -147,7 +149,7 @@ class World:
                 self._step_plant(self.now_ns)
         board.plant_tick, outputs = self.tick, self._outputs
         values = [outputs[i] for i in self._own[board.member.rank][0]]
-        agent.sample([math.nan] * len(values) if board.faults["sensor"] else values)
+        agent.sample([math.nan] * len(values) if board.faults.get("sensor") else values)
         if self.on_sample:
             self.on_sample(board)
 
@@ -171,9 +173,11 @@ class World:
     def _step_plant(self, time_ns: int) -> None:
         if self.tick >= 0:
             self._record()
-            self.state = self._plant.step(self.tick, self.state, self._inputs)
-        self.tick, self._tick_ns = self.tick + 1, time_ns
-        self._outputs = self._plant.measure(self.tick, self.state).tolist()
+            both = self._plant.step(self.tick + 1, self.state, self._inputs).tolist()
+        else:
+            both = self._plant.start().tolist()
+        self.tick, self._tick_ns, n = self.tick + 1, time_ns, len(self._network.states)
+        self.state, self._outputs = both[:n], both[n:]
         counts: list[int | None] = [
             output.count(y) for output, y in zip(self._network.outputs, self._outputs, strict=True)
         ]
@@ -181,10 +185,10 @@ class World:
             if fault.kind == "sensor":
                 for i in (i for board in boards for i in board.member.outputs):
                     counts[i] = None
-        self.central = self._observer.step(counts, self._inputs.tolist())
+        self.central = self._observer.step(counts, self._inputs)
 
     def _record(self) -> None:
-        self.recorder.add(self.state.tolist(), self.central, self._acted, self._on_the_wire)
+        self.recorder.add(self.state, self.central, self._acted, self._on_the_wire)
         self._acted, self._on_the_wire = [None] * len(self.boards), []
 
     def _on_wire(self, time_ns: int, frame_id: int, data: bytes) -> None:

@@ -7,10 +7,13 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import cached_property, partial
 from typing import Any
 
+import bitstruct
 from cantools.database import DecodeError
 from cantools.database.can import Database, Message
+from cantools.database.utils import create_encode_decode_formats
 
 from ebse_can.errors import InputError, suggest
 from ebse_can.files.output import as_text_cell
@@ -44,7 +47,28 @@ class _Known:
         self.labels = {s.name: s.choices for s in message.signals if s.choices}
         self.has_floats = any(signal.is_float for signal in message.signals)
         self.json_head = f', "id": {message.frame_id}, "name": {json.dumps(message.name)}'
+        self.text_head = f"  {_hex_id(message.frame_id, message.is_extended_frame)}  {self.name}  "
+        self.length = message.length
         self._templates: dict[tuple[str, ...], str] = {}
+
+    @cached_property
+    def decode(self) -> Callable[[bytes], Any]:
+        """What `Message.decode` gives. A plain message goes straight to cantools' unpackers."""
+        message = self.message
+        if message.is_multiplexed():
+            return partial(message.decode_simple, decode_choices=False)
+        formats, length = create_encode_decode_formats(message.signals, self.length), self.length
+        orders = {signal.byte_order for signal in message.signals}
+        big, little = formats.big_endian.unpack, formats.little_endian.unpack
+        scaling = [(signal.name, signal.scale, signal.offset) for signal in message.signals]
+
+        def decode(data: bytes) -> dict[str, float]:
+            raw = big(data[:length]) if "big_endian" in orders else {}
+            if "little_endian" in orders:
+                raw |= little(data[length - 1 :: -1])
+            return {name: raw[name] * scale + offset for name, scale, offset in scaling}
+
+        return decode
 
     def text(self, signals: Mapping[str, float]) -> str:
         names = tuple(signals)
@@ -112,12 +136,12 @@ class Dumper:
             note = "remote frame"
         elif known is None:
             note = "unknown frame"
-        elif len(frame.data) < known.message.length:
-            note = f"short frame: {len(frame.data)} of {known.message.length} bytes"
+        elif len(frame.data) < known.length:
+            note = f"short frame: {len(frame.data)} of {known.length} bytes"
         else:
             try:
-                signals, note = known.message.decode_simple(frame.data, False), ""
-            except (DecodeError, ValueError) as error:
+                signals, note = known.decode(frame.data), ""
+            except (DecodeError, bitstruct.Error, ValueError) as error:
                 note = f"undecodable frame: {error}"
         return self._render(frame, known, signals, note)
 
@@ -153,14 +177,15 @@ def _printable(text: str) -> str:
     return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
 
 
-def _hex_id(frame: Frame) -> str:
-    return f"{frame.id:08X}" if frame.extended else f"{frame.id:03X}"
+def _hex_id(frame_id: int, extended: bool) -> str:
+    return f"{frame_id:08X}" if extended else f"{frame_id:03X}"
 
 
 def _as_text(frame: Frame, known: _Known | None, signals: Any, note: str) -> str:
-    head = f"  {'ERR' if frame.error else _hex_id(frame)}  {known.name + '  ' if known else ''}"
     if known and not note:
-        return f"{head}{known.text(signals)}\n"
+        return f"{known.text_head}{known.text(signals)}\n"
+    name = "ERR" if frame.error else _hex_id(frame.id, frame.extended)
+    head = known.text_head if known else f"  {name}  "
     return f"{head}({note}) {frame.data.hex(' ').upper()}".rstrip() + "\n"
 
 
@@ -178,7 +203,7 @@ def _as_json(frame: Frame, known: _Known | None, signals: Any, note: str) -> str
 def _as_csv(frame: Frame, known: _Known | None, signals: Any, note: str) -> str:
     """A row per signal. NUL stands for the time, and cannot come from the DBC."""
     text = io.StringIO()
-    writer, head = csv.writer(text, lineterminator="\n"), [f"0x{_hex_id(frame)}"]
+    writer, head = csv.writer(text, lineterminator="\n"), [f"0x{_hex_id(frame.id, frame.extended)}"]
     head.append(known.name if known else "")
     if known and signals:
         labels = known.named(signals)

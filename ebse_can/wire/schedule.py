@@ -22,11 +22,11 @@ _COMFORTABLE_LOAD = 0.7
 _MARGIN_OF_TICK, _LONGEST_MARGIN_NS = 0.12, 20_000_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Schedule:
     """`allowance` is how many housekeeping frames, repairs included, an agent may send a tick."""
 
-    period: Fraction  # in nanoseconds
+    exact_period: tuple[int, int]  # in nanoseconds, as a numerator and a denominator
     period_ns: int
     window_ns: int
     sample_ns: int  # the most bus time of a tick's measurements, behind one frame in progress
@@ -53,10 +53,12 @@ class Schedule:
 
     def start_ns(self, tick: int) -> int:
         """When a tick starts on the network's clock. Exact, so that no error accumulates."""
-        return -(-tick * self.period.numerator // self.period.denominator)
+        nanoseconds, ticks = self.exact_period
+        return -(-tick * nanoseconds // ticks)
 
     def tick_at(self, network_ns: int) -> int:
-        return network_ns * self.period.denominator // self.period.numerator
+        nanoseconds, ticks = self.exact_period
+        return network_ns * ticks // nanoseconds
 
 
 def make_schedule(network: Network, worst: Sequence[Message], state: Message) -> Schedule:
@@ -87,7 +89,7 @@ def make_schedule(network: Network, worst: Sequence[Message], state: Message) ->
     transfer = math.ceil(1.5 * (len(state.pages) + 1) / allowance)
     reset = file.reset.period_s and max(1, round(file.reset.period_s * rate))
     return Schedule(
-        period=period,
+        exact_period=period.as_integer_ratio(),
         period_ns=round(period),
         window_ns=round(window_ns),
         sample_ns=sample_ns,
