@@ -1,9 +1,9 @@
 """Tick lateness, CPU and memory of a cube agent, against a bare loop and the baseline daemon.
 
 A board runs one daemon, but here six share the machine and wake at the same instant. So the one
-that is measured has a core to itself, and the bus, the plant and the other five have the rest. The bare loop
-runs on the measured core at the same time and priority, half a tick later, so that the two never
-wait for each other. The baseline is measured in the same way.
+that is measured has a core to itself, and the bus, the plant and the other five have the rest. The
+bare loop runs on the measured core at the same time and priority, half a tick later, so that the
+two never wait for each other. The baseline is measured in the same way.
 """
 
 import contextlib

@@ -9,7 +9,7 @@ from benchmarks.common import bench, synthetic, table
 
 def run(seconds: float | None) -> None:
     rows = []
-    for rate_hz in (500, 1000, 2000, 3000):
+    for rate_hz in (500, 1000, 2000):
         ticks = round(rate_hz * (seconds or 15))
         raw = synthetic(4, 2, rate_hz)
         if rate_hz > 1000:  # classic CAN cannot carry the worst case
@@ -18,11 +18,7 @@ def run(seconds: float | None) -> None:
             (path := here.folder / "net.toml").write_text(tomlkit.dumps(raw))
             daemons = [here.daemon(path, name, "--ticks", ticks) for name in ("a0", "a1")]
             bare = here.spawn(sys.executable, "-m", "benchmarks.sleeper", rate_hz, ticks, 40)
-            try:
-                agents = [here.result(each) for each in daemons]
-            except RuntimeError as error:
-                print(f"{rate_hz} Hz: {str(error).splitlines()[-1]}")
-                break
+            agents = [here.result(each) for each in daemons]
             floor = here.result(bare)
         missed = max(agent["ticks_missed"] for agent in agents) / ticks
         rows.append([

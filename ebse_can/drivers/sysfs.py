@@ -28,7 +28,7 @@ def write_attribute(path: Path, value: int) -> None:
         descriptor = os.open(path, os.O_WRONLY | os.O_TRUNC | os.O_NONBLOCK)
     except PermissionError:
         raise DriverError(
-            f"may not write {path}. Install systemd/ebse-can.rules, as docs/deploy.md says."
+            f"may not write {path}. Install systemd/99-ebse-can.rules, as docs/deploy.md says."
         ) from None
     try:
         os.write(descriptor, b"%d\n" % value)
