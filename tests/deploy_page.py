@@ -5,15 +5,15 @@ in place of /opt/ebse-can. The guest has no network, so it is given the result.
 """
 
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
 
+from tests.pages import blocks
 from tests.support import ROOT
 
 PREFIX = "/opt/ebse-can"
-BLOCKS = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/deploy.md").read_text("utf-8"), re.DOTALL)
+BLOCKS = blocks("docs/deploy.md", "sh")
 
 
 def shell(commands, **options):

@@ -97,7 +97,8 @@ class Presence:
             self.timekeeper.found(now_ns, lead_ns)
             self._take_time(now_ns)
         if self.replica:
-            self.chores.do(min(-1, self._tick_at(now_ns)), now_ns, 0)
+            if not self.replica.blank:  # a joiner's first heartbeat waits for its first tick
+                self.chores.do(min(-1, self._tick_at(now_ns)), now_ns, 0)
             return
         self._outbox.expire(0, now_ns, 0)
         if self.door.hello_due(now_ns):
