@@ -1,4 +1,5 @@
 import json
+import sys
 import tomllib
 from itertools import product
 
@@ -125,6 +126,13 @@ def test_the_linear_test_certifies_twenty_groups():
 def test_a_solvers_word_is_not_taken(monkeypatch):
     monkeypatch.setattr(certificate, "_maximize", lambda margin, P, _: np.eye(P.shape[0]))
     assert certificate.find_certificate(network("tclab")).P is None
+
+
+def test_check_does_without_the_solver(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cvxpy", None)
+    result = check_network(network("two_tanks"), Limits())
+    assert (result["ok"], result["inter_agent_stable"]) == (True, False)
+    assert "[design]" in result["certificate_reason"]
 
 
 def twitchy():

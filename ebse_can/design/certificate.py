@@ -7,13 +7,13 @@ plain numpy decides whether it is a certificate.
 import contextlib
 import warnings
 from dataclasses import dataclass
+from importlib.util import find_spec
 from itertools import product
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from ebse_can.errors import missing_extra
 from ebse_can.network.gains import STABLE_BELOW, spectral_radius
 from ebse_can.network.model import Array, Network
 
@@ -64,6 +64,8 @@ def find_certificate(network: Network) -> Certificate:
         return Certificate(
             None, f"not sought, as the model is too large (over {MOST_STATES} states)"
         )
+    elif not find_spec("cvxpy"):
+        return Certificate(None, "not sought, as the solver is missing (pip install '.[design]')")
     else:
         P, margin = _search_all_subsets(A, terms) if exact else _search_linear(A, terms)
     if not margin > _LEAST_MARGIN:
@@ -115,8 +117,8 @@ def margin_of_linear_test(A: Array, terms: Terms, P: Array, slacks: list[Array])
 
 
 def _cvxpy() -> Any:
-    with missing_extra("design"):
-        import cvxpy  # noqa: PLC0415 (optional, and slow to load)
+    import cvxpy  # noqa: PLC0415 (optional, and slow to load)
+
     return cvxpy
 
 

@@ -8,6 +8,7 @@ from ebse_can.network.model import Network
 from ebse_can.report.plots import MOST_PANELS, Plots
 from ebse_can.report.series import AVERAGE_TICKS, Series
 
+_COUNTED = " Every frame is counted; resets include the snapshots for listeners."
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 1000px;
        margin: 1.5rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
@@ -53,7 +54,7 @@ def render_page(network: Network, series: Series, summary: dict[str, Any], what:
         (
             "Bits on the wire",
             "With worst-case stuffing, against sending every output and input on every tick."
-            + (" Every frame is counted." if live else " A recording has no housekeeping."),
+            + (_COUNTED if live else " A recording has no housekeeping."),
             "bits",
         ),
     ]
