@@ -103,6 +103,7 @@ def test_a_bus_log_gives_the_recording_that_was_made_from_it():
         CLEAN.replace("temp1,temp2", "Temp1 (°C), TEMP2 [°C]").encode("cp1252"),
         "sep=,\nRun 7, bench 2\n\n" + CLEAN.replace("\n", "\n\n") + ",,\n",
         CLEAN.replace("heater1\n", "heater1\ndegC,degC,%\n").replace("-1.5", "\u22121.5"),
+        CLEAN.replace("heater1\n", "heater1\n-,-,-\n"),
         CLEAN.replace("20.83", '"20.83"').replace("1250.5", '"1,250.5"').replace("\n", ",\n"),
         'note,heater1,temp2,temp1\n"a,\nb",0,-1.5,20.83\n,1250.5,19.96,20.8\n,3,20,21',
     ],

@@ -1,5 +1,6 @@
 import codecs
 import re
+import unicodedata
 
 import control
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.io
 import scipy.signal
 
 from ebse_can import DesignError, InputError, load_network, write_network
-from tests.support import CONFIGS, SHARED, needs_shared, network, network_from, raw_config
+from tests.support import CONFIGS, SHARED, cli, needs_shared, network, network_from, raw_config
 
 REACTOR = (CONFIGS / "batch_reactor.toml").read_text()
 FIVE = ["batch_reactor", "cube", "rav4", "tclab", "two_tanks"]
@@ -102,14 +103,21 @@ def test_limits(tmp_path):
         lambda text: text.encode("utf-16"),
         lambda text: text.encode("utf-16-le"),
         lambda text: text.encode("cp1252"),
+        lambda text: unicodedata.normalize("NFD", text).encode(),
         lambda text: text.replace("\n", "\r").encode(),
     ],
 )
 def test_a_file_loads_however_it_was_saved(tmp_path, encode):
-    text = (CONFIGS / "tclab.toml").read_text().replace("degC", "°C")
+    text = (CONFIGS / "tclab.toml").read_text().replace("degC", "°C").replace("tclab", "café")
     saved = load_text(tmp_path, encode(text))
     assert saved.states[0].unit == "°C"
     assert saved.fingerprint == load_text(tmp_path, text).fingerprint
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("Печка", "cp1251"), ("加热器", "gbk")])
+def test_another_code_page_is_not_misread_in_silence(tmp_path, name, encoding):
+    (path := tmp_path / "net.toml").write_text(REACTOR.replace("x1", name), encoding)
+    assert "Save the file as UTF-8" in cli("dbc", path, "--out", tmp_path / "x.dbc").stderr
 
 
 def test_the_fingerprint_is_of_what_the_file_says(tmp_path):
@@ -157,7 +165,8 @@ def test_matrices_from_files(tmp_path, reference):
         ("m.npz", b"PK", "cannot read it"),
         ("m.csv", b"1,2\n3\n", "line 2: 1 cells after rows of 2"),
         ("m.csv", b"1,2\n3,x\n", "line 2.*not a row of numbers"),
-        ("m.csv", b"1,\n3,4\n", "not a matrix of real, finite numbers"),
+        ("m.csv", b"1,\n3,4\n", "line 1: a cell has no number"),
+        ("m.csv", b"#DIV/0!,2\n3,4\n", "line 1.*not a row of numbers"),
     ],
 )
 def test_a_bad_matrix_file_is_named(tmp_path, name, content, expected):

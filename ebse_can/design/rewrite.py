@@ -1,6 +1,7 @@
 """Writing a tuned network back into its file's text, with comments and layout kept."""
 
 import os
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from ebse_can.network.model import Network
 
 
 def rewritten(source: Path, tuned: Network, destination: Path) -> str:
-    document: Any = tomlkit.parse(read_text(source, MAX_TOML_BYTES))
+    document: Any = tomlkit.parse(unicodedata.normalize("NFC", read_text(source, MAX_TOML_BYTES)))
     file = tuned.file
     for table, agent in zip(document["agents"], file.agents, strict=True):
         groups: Any = [*agent.sensors, *agent.actuators]

@@ -1,6 +1,7 @@
 """TOML files checked by pydantic, with errors that a person can act on."""
 
 import tomllib
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar, get_args
@@ -27,7 +28,8 @@ T = TypeVar("T", bound=Table)
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path, MAX_TOML_BYTES))
+        # An accent is the same however it is composed, so that fingerprints are too.
+        return tomllib.loads(unicodedata.normalize("NFC", read_text(path, MAX_TOML_BYTES)))
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path}: not valid TOML: {error}. Correct the syntax there: text goes in straight "

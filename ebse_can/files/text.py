@@ -2,11 +2,14 @@
 
 import codecs
 import io
+import logging
+import re
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
 from ebse_can.errors import InputError
 
+_log = logging.getLogger(__name__)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -16,6 +19,7 @@ _MARKS = (
 )
 _SNIFF_BYTES = 256
 _FALLBACK = "ebse-can-cp1252"
+_GARBLED = re.compile("[\xa1-\xff]{4,}|[\xa1-\xff]\ufffd")  # another code page, read as cp1252
 
 
 def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
@@ -67,4 +71,9 @@ def read_text(path: Path, limit_bytes: int) -> str:
             f"{path}: larger than the limit of {limit_bytes // 2**20} MB for this kind of file. "
             "Check that it is the file you meant."
         )
+    if found := _GARBLED.search(text):
+        _log.warning(
+            "%s: line %d: %r looks like a code page other than cp1252. Save the file as UTF-8.",
+            path, text.count("\n", 0, found.start()) + 1, found[0][:20],
+        )  # fmt: skip
     return text.rstrip("\x1a")  # DOS tools end a file with Ctrl-Z

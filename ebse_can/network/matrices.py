@@ -1,6 +1,7 @@
 """Matrices that a network file takes from .mat, .npz, .npy or CSV files."""
 
 import csv
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from ebse_can.network.model import Array
 from ebse_can.network.schema import MAX_OUTPUTS
 
 _MAX_BYTES = 16 * 2**20
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|%|sep=")  # but #DIV/0! is a spreadsheet's cell
 _PLACES = (
     "model.A", "model.B", "model.C", "observer.L", "observer.kalman.Q", "observer.kalman.R",
     "controller.F", "controller.K", "controller.lqr.Q", "controller.lqr.R",
@@ -108,11 +110,11 @@ def _read_csv(path: Path) -> list[list[float]]:
     lines = [
         (number, line.strip())
         for number, line in enumerate(read_text(path, _MAX_BYTES).split("\n"), start=1)
-        if line.strip(' \t,;|"') and not line.startswith(("#", "%", "sep="))
+        if line.strip(' \t,;|"') and not _COMMENT.match(line)
     ]
     numeric = "".join(line for _, line in lines if not line.strip('"')[0].isalpha())
     separator = next((each for each in ";\t|," if each in numeric), " ")
-    rows: list[list[float]] = []
+    rows: dict[int, list[float]] = {}
     for number, line in lines:
         try:
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
@@ -124,16 +126,19 @@ def _read_csv(path: Path) -> list[list[float]]:
                 f"{path}: line {number}: {line!r:.60} is not a row of numbers. "
                 "Keep numbers alone in the file, with no row names."
             ) from None
-        rows.append(row)
-        if len(row) != len(rows[0]):
+        rows[number] = row
+        if len(row) != (width := len(next(iter(rows.values())))):
             raise InputError(
-                f"{path}: line {number}: {len(row)} cells after rows of {len(rows[0])}. "
+                f"{path}: line {number}: {len(row)} cells after rows of {width}. "
                 "Make the rows equally long."
             )
     if not rows:
         raise InputError(f"{path}: no numbers in it. Write one row of the matrix on each line.")
-    used = [i for i in range(len(rows[0])) if not all(np.isnan(row[i]) for row in rows)]
-    return [[row[i] for i in used] for row in rows]
+    used = [i for i in range(width) if not all(np.isnan(row[i]) for row in rows.values())]
+    for number, row in rows.items():
+        if any(np.isnan(row[i]) for i in used):
+            raise InputError(f"{path}: line {number}: a cell has no number. Fill it in.")
+    return [[row[i] for i in used] for row in rows.values()]
 
 
 def _is_number(cell: str) -> bool:

@@ -93,7 +93,7 @@ class _Parser:
         if all(delimited.plain(cell) == names[i] for i, cell in used):
             return []  # the header again, where files were joined
         if first and all(re.fullmatch(r"\s*[^\d\s+.,-].*|\s*-?\s*", cell) for _, cell in used):
-            if not all(cell.strip().casefold() in delimited.MISSING for _, cell in used):
+            if not all(cell.strip().casefold() in delimited.MISSING - {"-"} for _, cell in used):
                 return []  # a row of units
         return [self._value(number, i, cell) for i, cell in used]
 
