@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import logging
+import os
 import socket
 import struct
 from collections.abc import Iterator
@@ -19,7 +20,7 @@ from ebse_can.wire.frame import Frame
 LOCAL, SOCKETCAN = "ebse_local", "socketcan"
 _SIOCGIFFLAGS, _SIOCGIFMTU, _IFF_UP = 0x8913, 0x8921, 1
 _ARPHRD_CAN = "280"
-_NET = Path("/sys/class/net")
+_NET, _LINKS = Path("/sys/class/net"), Path("/proc/self/net/dev")
 
 logging.getLogger("can").addHandler(logging.NullHandler())  # it logs what it also raises
 
@@ -57,6 +58,8 @@ class Channel:
         try:
             if self.kind == LOCAL:
                 return LocalBus(self.name, **options)
+            if self.kind == SOCKETCAN:
+                _require_link(self.name)
             return can.Bus(self.name, self.kind, ignore_config=True, **options)
         except (OSError, can.CanError, ValueError, ImportError) as error:
             raise LinkError(self._explain(error)) from None
@@ -80,6 +83,13 @@ class Channel:
             f"{', '.join(_can_links()) or 'none'}. Check the adapter and `ip link`, or make a "
             f"virtual one: `sudo ip link add {self.name} up type vcan`."
         )
+
+
+def _require_link(name: str) -> None:
+    """Binding to a missing link makes the kernel run modprobe for root, which would hold a tick."""
+    if _LINKS.exists() and f" {name}:" not in _LINKS.read_text().replace("\n", " "):
+        socket.socket(socket.AF_CAN, socket.SOCK_RAW, socket.CAN_RAW).close()  # is CAN here at all?
+        raise OSError(errno.ENODEV, os.strerror(errno.ENODEV))
 
 
 def _can_links() -> Iterator[str]:

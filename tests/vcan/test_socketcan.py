@@ -5,10 +5,12 @@ import json
 import re
 import sys
 
+import can
 import numpy as np
 import pytest
 import tomlkit
 
+from ebse_can.bus.channels import Channel, LinkError
 from ebse_can.bus.links import open_link
 from ebse_can.bus.logs import read_log
 from ebse_can.errors import EbseError
@@ -61,6 +63,13 @@ async def test_two_daemons_across_two_controllers(folder, tables):
         await fleet.start("left")
         await fleet.start("right", "--channel", "can1")
         assert 28 < (await fleet.agreement()).state["zone2"] < 40
+
+
+def test_a_missing_link_is_never_bound_to(monkeypatch):
+    """For root, that would run modprobe within the tick."""
+    monkeypatch.setattr(can, "Bus", lambda *_, **__: pytest.fail("it was opened"))
+    with pytest.raises(LinkError, match="no CAN link can"):
+        Channel("can").open()
 
 
 def test_a_missing_link_is_named_with_the_cure(folder):
