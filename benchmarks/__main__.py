@@ -39,4 +39,5 @@ def main() -> None:
         print(f"({time.monotonic() - started_s:.0f} s)", flush=True)
 
 
-main()
+if __name__ == "__main__":
+    main()

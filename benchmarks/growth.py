@@ -1,14 +1,12 @@
 """Time and memory per agent, in virtual time, as the network and the run grow.
 
-The arithmetic is one tick's matrix products in plain numpy. An agent must also take in every frame,
-and their number grows with the agents.
+Time is set beside the multiplications of a tick, and the frames that an agent must take in. Memory
+is set beside the numbers that its history must hold for as long as a reset takes.
 """
 
+import multiprocessing
 import time
-import timeit
 import tracemalloc
-
-import numpy as np
 
 from benchmarks.common import memory_mb, synthetic, table
 from ebse_can.core.protocol import Protocol
@@ -24,7 +22,7 @@ def _protocol(states: int, agents: int) -> Protocol:
 
 def _measure(states: int, agents: int) -> list[float]:
     protocol, ticks = _protocol(states, agents), 1200
-    net, world = protocol.network, World(protocol)
+    world = World(protocol)
     world.run(1 / 60)
     started_s = time.process_time()
     world.run(ticks / 60)
@@ -38,11 +36,16 @@ def _measure(states: int, agents: int) -> list[float]:
     kilobytes = tracemalloc.get_traced_memory()[0] / agents / 1e3
     tracemalloc.stop()
 
-    x, u = np.ones(states), np.ones(agents)
-    products_us = 100 * timeit.timeit(
-        lambda: net.F @ (net.A @ x + net.B @ u + net.L @ (u - net.C @ x)), number=10_000
-    )
-    return [frames, states * (states + 4 * agents), products_us, tick_us, kilobytes]
+    numbers = protocol.schedule.history_ticks * 2 * (states + agents)
+    return [frames, states * (states + 4 * agents), tick_us, numbers, kilobytes]
+
+
+def _long_run() -> list[list[str]]:
+    world, rows = World(_protocol(4, 2)), []
+    for ticks in (50_000, 250_000, 1_000_000):
+        world.run(ticks / 60)
+        rows.append([f"{ticks:,}", f"{memory_mb():.2f}"])
+    return rows
 
 
 def run(seconds: float | None) -> None:
@@ -51,14 +54,12 @@ def run(seconds: float | None) -> None:
         figures = _measure(states, agents)
         first = first or figures
         cells = [
-            f"{now:,.1f} (×{now / then:.1f})" for now, then in zip(figures, first, strict=True)
+            f"{now:,.{1 if now < 10 else 0}f} (×{now / then:.1f})"
+            for now, then in zip(figures, first, strict=True)
         ]
         rows.append([states, agents, *cells])
-    titles = "frames a tick", "multiplications", "those in numpy, µs", "µs per agent and tick"
+    titles = "frames a tick", "multiplications", "µs per agent and tick", "numbers in history"
     table(["states", "agents", *titles, "kB per agent"], rows)
 
-    world, rows = World(_protocol(4, 2)), []
-    for ticks in (50_000, 250_000, 1_000_000):
-        world.run(ticks / 60)
-        rows.append([f"{ticks:,}", f"{memory_mb():.2f}"])
-    table(["ticks of two agents", "resident MB"], rows)
+    with multiprocessing.get_context("spawn").Pool(1) as fresh:
+        table(["ticks of two agents", "resident MB"], fresh.apply(_long_run))

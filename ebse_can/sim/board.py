@@ -38,11 +38,15 @@ class Board:
         self._stamps = StampConverter(self._local_anchor_ns, self._local_anchor_ns + self._wall_ns)
 
     def local_ns(self, time_ns: int) -> int:
+        if self._ideal:
+            return time_ns
         elapsed = time_ns - self._anchor_ns
         return self._local_anchor_ns + elapsed + int(elapsed * self._drift)
 
     def true_ns(self, local_ns: int) -> int:
         """A time at which the local clock has reached this value."""
+        if self._ideal:
+            return local_ns + 1
         elapsed = local_ns - self._local_anchor_ns
         return self._anchor_ns + elapsed - int(elapsed * self._drift / (1 + self._drift)) + 1
 

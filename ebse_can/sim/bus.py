@@ -58,14 +58,14 @@ class Bus:
             if not able:
                 return
             winner = able[0]
-            start_ns = max(self._free_ns, winner.outgoing[0][0])
-            if len(able) > 1:
-                start_ns = max(self._free_ns, min([b.outgoing[0][0] for b in able]))
-                lowest = 1 << 30
-                for board in able:
-                    ready_ns, frame_id, _ = board.outgoing[0]
-                    if frame_id < lowest and ready_ns <= start_ns:
-                        winner, lowest = board, frame_id
+            start_ns = self._free_ns
+            if winner.outgoing[0][0] > start_ns:  # the bus may have fallen idle
+                start_ns = max(start_ns, min([b.outgoing[0][0] for b in able]))
+            lowest = 1 << 30
+            for board in able:
+                ready_ns, frame_id, _ = board.outgoing[0]
+                if frame_id < lowest and ready_ns <= start_ns:
+                    winner, lowest = board, frame_id
             _, frame_id, data = winner.outgoing[0]
             end_ns = start_ns + self._duration_ns[len(data)]
             if end_ns > until_ns:

@@ -128,7 +128,8 @@ class World:
             self._close(board, agent)
         elif agent.presence.replica is None and agent.actuation.controls:
             self._apply(board, agent.actuation.safe_values)
-        wake_ns = max(board.true_ns(agent.deadline_ns), now_ns + 1)
+        if (wake_ns := board.true_ns(agent.deadline_ns)) <= now_ns:
+            wake_ns = now_ns + 1
         if agent.outbox.queue:
             agent.transmit(partial(self.bus.offer, board, now_ns))
             if agent.backlog:

@@ -25,6 +25,19 @@ def split(fields: Sequence[Field], room_bits: int) -> list[slice]:
     return [*pieces, slice(start, len(fields))]
 
 
+def channel_terms(
+    messages: Sequence[Message], channels: Sequence[Channel]
+) -> dict[Message, list[tuple[int, int, float, float]]]:
+    """For each value of a message: its place, its channel, its resolution and operating point."""
+    return {
+        message: [
+            (place, i, channels[i].resolution, channels[i].operating_point)
+            for place, i in enumerate(message.channels)
+        ]
+        for message in messages
+    }
+
+
 class Packer:
     """The messages for one agent's sensor groups, or for its actuator groups.
 

@@ -7,7 +7,7 @@ from typing import cast
 from ebse_can.core.tick import Applied, Held, Tick, Vector, is_whole
 from ebse_can.network.model import Group, Member, Network
 from ebse_can.wire.messages import Field, Framing, Kind, Message, Update
-from ebse_can.wire.packing import Packer
+from ebse_can.wire.packing import Packer, channel_terms
 
 # "At least the threshold" must hold for 20 counts of 0.001 against 0.02, however they round.
 TIE = 1 - 1e-9
@@ -25,6 +25,7 @@ class HeldInputs:
             Packer(Kind.INPUT, agent, network.inputs, framing, len(network.agents), self._extra)
             for agent in network.agents
         ]
+        self._terms = channel_terms(self.messages, network.inputs)
         self.at_rest: Held = [each.safe - each.operating_point for each in network.inputs]
 
     @property
@@ -60,12 +61,11 @@ class HeldInputs:
         """û(k), and what is held after this tick's frames."""
         held = tick.reset.held if tick.reset else tick.held
         if frames := tick.input_frames:
-            held, channels = held.copy(), self._channels
+            held, terms = held.copy(), self._terms
             for message, counts in frames.items():
                 if not message.parts or is_whole(message, frames):
-                    for i, count in zip(message.channels, counts, strict=False):
-                        channel = channels[i]
-                        held[i] = count * channel.resolution - channel.operating_point
+                    for place, i, resolution, point in terms[message]:
+                        held[i] = counts[place] * resolution - point
         return cast(Vector, held), held
 
     def decide(self, agent: Member, tick: Tick, hold: bool, announce: bool) -> list[Update]:

@@ -9,7 +9,7 @@ from ebse_can.core.rules.inputs import TIE, HeldInputs, distance
 from ebse_can.core.tick import Tick, Vector, is_whole
 from ebse_can.network.model import Member, Network
 from ebse_can.wire.messages import Framing, Kind, Message, Update
-from ebse_can.wire.packing import Packer
+from ebse_can.wire.packing import Packer, channel_terms
 
 
 class PaperRule(Rule):
@@ -22,6 +22,7 @@ class PaperRule(Rule):
             Packer(Kind.MEASUREMENT, agent, network.outputs, framing, len(network.agents))
             for agent in network.agents
         ]
+        self._terms = channel_terms(self.messages, network.outputs)
 
     @property
     def messages(self) -> list[Message]:
@@ -37,12 +38,12 @@ class PaperRule(Rule):
         return message.channels
 
     def _absorb(self, tick: Tick) -> Vector:
-        frames, predicted, outputs = tick.sensor_frames, tick.predicted, self.network.outputs
+        frames, predicted = tick.sensor_frames, tick.predicted
         innovation = [0.0] * len(predicted)
         for message, counts in frames.items():
             if not message.parts or is_whole(message, frames):
-                for i, count in zip(message.channels, counts, strict=True):
-                    innovation[i] = outputs[i].deviation(count) - predicted[i]
+                for place, i, resolution, point in self._terms[message]:
+                    innovation[i] = counts[place] * resolution - point - predicted[i]
         return self.observer.correct(tick.prior, innovation)
 
 
