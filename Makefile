@@ -43,9 +43,11 @@ $(BIN)/pip:
 .venv/.base: pyproject.toml | $(BIN)/pip
 	@echo "Installing into .venv. This takes a minute or two, once."
 	$(PIP) -e .
+	@$(BIN)/python -m compileall -q ebse_can
 	@touch $@
 
 .venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/pip
 	@echo "Installing into .venv. This takes a few minutes, once."
 	$(PIP) -e '.[$*]'
+	@$(BIN)/python -m compileall -q ebse_can
 	@touch $@ .venv/.base

@@ -7,13 +7,14 @@ import time
 from importlib import import_module
 
 BENCHMARKS = {
-    "punctuality": "tick lateness, CPU and memory against the baselines",
+    "punctuality": "tick lateness and memory against the baselines",
+    "cpu": "CPU of a cube agent against the baseline daemon",
     "rate": "the fastest tick that two agents hold",
     "start": "time to the first tick, and to --help",
     "throughput": "simulate, estimate, dump and check",
     "growth": "time and memory with more agents, more states and more ticks",
     "rules": "traffic of five ways of sending, at the same error",
-    "faults": "control under loss, clock alignment and joining, in virtual time",
+    "faults": "control under loss, clock alignment and the cube's bits, in virtual time",
     "car": "four daemons play the whole RAV4 recording",
     "soak": "ten minutes of the demo, with faults",
 }

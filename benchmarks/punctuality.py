@@ -1,103 +1,16 @@
-"""Tick lateness, CPU and memory of a cube agent, against a bare loop and the baseline daemon.
+"""Tick lateness and memory of a cube agent, against a bare loop and the baseline daemon."""
 
-A board runs one daemon, but here six share the machine and wake at the same instant. So the one
-that is measured has a core to itself, and the bus, the plant and the other five have the rest. The
-bare loop runs on the measured core at the same time and priority, half a tick later, so that the
-two never wait for each other. The baseline is measured in the same way.
-"""
-
-import contextlib
-import os
-import socket
-import sys
-import time
-import urllib.request
-from collections.abc import Iterator
-from typing import Any
-
-from benchmarks.common import CONFIGS, EBSE, Bench, bench, memory_mb, reader_of, table
-
-CUBE, ARMS = CONFIGS / "cube.toml", [f"arm{i}" for i in range(1, 7)]
-PRIORITY = 40
-CORES = os.sched_getaffinity(0)
-OURS = {min(CORES)}
-THEIRS = CORES - OURS or OURS
-
-Figures = dict[str, Any]
-
-
-@contextlib.contextmanager
-def _on(cores: set[int]) -> Iterator[None]:
-    """The processes started within get these cores."""
-    before = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, cores)
-    yield
-    os.sched_setaffinity(0, before)
-
-
-def _bare(here: Bench, ticks: int, tick_s: float) -> Any:
-    """Start the plant's process and the bare loop, given the time of tick 0."""
-    here.spawn(sys.executable, "-m", "benchmarks.stepper", CUBE, here.folder / "plant", tick_s)
-    with _on(OURS):
-        arguments = 60, ticks - 30, PRIORITY, tick_s + 0.5 / 60
-        return here.spawn(sys.executable, "-m", "benchmarks.sleeper", *arguments)
-
-
-def _ours(here: Bench, ticks: int, network: str, watched: bool) -> tuple[list[Figures], Figures]:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    path, stream = CONFIGS / f"{network}.toml", here.folder / "s"
-    options = "--ticks", ticks, "--priority", PRIORITY
-    daemons = [here.daemon(path, arm, *options) for arm in ARMS[:-1]]
-    with _on(OURS):
-        metrics = ("--metrics-port", port) * watched
-        measured = here.daemon(path, ARMS[-1], *options, "--socket", stream, *metrics)
-    if watched:
-        here.spawn("sh", "-c", 'sleep 2; exec "$@" >/dev/null', "-", *EBSE, "read", stream)
-    with reader_of(stream) as reader:
-        first = next(iter(reader))
-    bare = _bare(here, ticks, first.monotonic_s - first.time_s)
-    opener, peak_mb = urllib.request.build_opener(urllib.request.ProxyHandler({})), 0.0
-    while measured.poll() is None:
-        with contextlib.suppress(OSError, IndexError):
-            peak_mb = memory_mb(measured.pid, "VmHWM")
-            if watched:
-                opener.open(f"http://127.0.0.1:{port}/metrics").read()
-        time.sleep(1)
-    agents = [here.result(each) | {"memory_mb": peak_mb} for each in (measured, *daemons)]
-    return agents, here.result(bare)
-
-
-def _baseline(here: Bench, ticks: int) -> tuple[list[Figures], Figures]:
-    start_s, daemons = time.monotonic() + 10, []
-    for arm in reversed(ARMS):
-        with _on(THEIRS if daemons else OURS):
-            arguments = CUBE, arm, here.channel, here.folder / "plant", start_s, ticks, PRIORITY
-            daemons.append(here.spawn(sys.executable, "-m", "benchmarks.baseline", *arguments))
-    time.sleep(start_s - time.monotonic())
-    bare = _bare(here, ticks, start_s)
-    return [here.result(each) for each in daemons], here.result(bare)
+from benchmarks.common import table
+from benchmarks.cubes import measure
 
 
 def run(seconds: float | None) -> None:
-    ticks, rows, baseline_cpu = round(60 * (seconds or 60)), [], 1.0
+    rows = []
     for name in ("baseline", "cube", "cube, cores busy", "cube, metrics and reader", "cube_budget"):
-        with _on(THEIRS), bench() as here:
-            for core in CORES if "busy" in name else ():
-                with _on({core}):
-                    here.spawn(sys.executable, "-c", "while True: pass")
-            if name == "baseline":
-                agents, bare = _baseline(here, ticks)
-            else:
-                agents, bare = _ours(here, ticks, name.partition(",")[0], "metrics" in name)
-        late, floor = agents[0]["lateness_us"], bare["lateness_us"]
-        cpu = agents[0]["cpu_share"]
-        baseline_cpu = cpu if name == "baseline" else baseline_cpu
-        if not agents[0].get("real_time", True):
-            print(f"{name}: SCHED_FIFO was refused, so this is at normal priority.")
+        agent, bare = measure(name, seconds or 60)
+        late, floor = agent["lateness_us"], bare["lateness_us"]
         rows.append([
             name, late["p50"], late["p99"], floor["p99"], late["p99"] / floor["p99"],
-            agents[0]["ticks_missed"], f"{cpu:.2%}", cpu / baseline_cpu, agents[0]["memory_mb"],
+            agent["ticks_missed"], agent["memory_mb"],
         ])  # fmt: skip
-    titles = "run", "median µs", "p99 µs", "bare p99 µs", "p99 / bare", "missed"
-    table([*titles, "CPU of a core", "CPU / baseline", "MB"], rows)
+    table(["run", "median µs", "p99 µs", "bare p99 µs", "p99 / bare", "missed", "MB"], rows)

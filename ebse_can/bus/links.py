@@ -187,11 +187,11 @@ class LocalLink(Link):
             raise OSError(errno.ENODEV, "the local bus has stopped")
         count += self._partial
         self._partial = partial = count % size
-        flag, ids, own = self._id_flag, self._ids, local.OWN
+        flag, first, stop, own = self._id_flag, self._ids.start, self._ids.stop, local.OWN
         for stamp_ns, word, length, flags, data in local.RECORD.iter_unpack(
             buffer[: count - partial]
         ):
-            if word ^ flag in ids:
+            if first <= word ^ flag < stop:
                 into.append((word ^ flag, data[:length], stamp_ns, flags >= own))
         if partial:
             buffer[:partial] = buffer[count - partial : count]

@@ -127,7 +127,8 @@ class Actuators:
     def write(self, values: list[float]) -> list[float]:
         """Apply the values. Return what each actuator really did, or NaN if it failed."""
         applied, reporter = [], self._reporter
-        for (name, actuator, options), value in zip(self._all, values, strict=True):
+        for place, value in enumerate(values):
+            name, actuator, options = self._all[place]
             try:
                 done = actuator.write(value * options.scale + options.offset)
                 applied.append(value if done is None else (done - options.offset) / options.scale)

@@ -13,7 +13,7 @@ class Lateness:
 
     def add(self, late_ns: int) -> None:
         self.total_ns += late_ns
-        shift = max(0, late_ns.bit_length() - _EXACT_BITS)
+        shift = (late_ns >> _EXACT_BITS).bit_length()
         self._counts[-(-late_ns >> shift) << shift] += 1
 
     @property

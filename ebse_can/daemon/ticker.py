@@ -73,7 +73,8 @@ class Ticker:
                 self._release_idlers()
         if refusal := agent.presence.door.refusal:
             self._end(EbseError(refusal))
-        deadline_ns = min(agent.deadline_ns, now_ns + _LONGEST_SLEEP_NS)
+        if (deadline_ns := agent.deadline_ns) - now_ns > _LONGEST_SLEEP_NS:
+            deadline_ns = now_ns + _LONGEST_SLEEP_NS
         if agent.outbox.queue and agent.backlog:
             soon_ns = time.monotonic_ns() + _BACKLOG_FRAMES * self._schedule.frame_ns
             deadline_ns = min(deadline_ns, soon_ns)

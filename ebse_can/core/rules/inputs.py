@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from math import hypot, isnan
+from operator import mul
 from typing import cast
 
 from ebse_can.core.tick import Applied, Held, Tick, Vector, is_whole
@@ -21,6 +22,7 @@ class HeldInputs:
     def __init__(self, network: Network, framing: Framing) -> None:
         self._channels = network.inputs
         self._F = network.F
+        self._rows: list[Vector] = [] if network.F is None else network.F.tolist()
         self._packers = [
             Packer(Kind.INPUT, agent, network.inputs, framing, len(network.agents), self._extra)
             for agent in network.agents
@@ -37,12 +39,10 @@ class HeldInputs:
 
     def command(self, inputs: list[int], estimate: Vector) -> Vector:
         """These inputs of u = sat(F x̂), as absolute values that the wire can carry exactly."""
-        assert self._F is not None
-        wanted = self._F.dot(estimate).tolist()
         values = []
         for i in inputs:
-            channel = self._channels[i]
-            values.append(channel.count(wanted[i] + channel.operating_point) * channel.resolution)
+            channel, wanted = self._channels[i], sum(map(mul, self._rows[i], estimate))
+            values.append(channel.count(wanted + channel.operating_point) * channel.resolution)
         return values
 
     def as_known(self, i: int, value: float) -> float:
