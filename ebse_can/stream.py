@@ -89,8 +89,9 @@ class EstimateReader:
                 if line.endswith(b"\n"):
                     yield decode(line)
         except (OSError, ValueError, KeyError, TypeError) as error:
+            why = error if isinstance(error, OSError) else "it sends something else"
             raise EbseError(
-                f"{self._path}: no estimate came: {error!r}. Check that a running agent serves it."
+                f"{self._path}: no estimate came: {why}. Check that a running agent serves it."
             ) from None
 
     def close(self) -> None:

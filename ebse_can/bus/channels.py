@@ -72,6 +72,8 @@ class Channel:
             )
         if self.kind != SOCKETCAN:
             return f"Cannot open {self.kind} channel {self.name}: {error}. Check the adapter."
+        if Path(self.name).is_socket():
+            return f"There is no CAN link {self.name}. For that local bus, write ./{self.name}."
         if getattr(error, "errno", None) in (errno.EAFNOSUPPORT, errno.EPROTONOSUPPORT):
             return (
                 f"There is no CAN link {self.name}: this kernel has no SocketCAN. Load it with "

@@ -51,13 +51,15 @@ def run(arguments: argparse.Namespace) -> None:
     refuse_overlap([arguments.dbc, arguments.network, arguments.log], [arguments.record])
     if arguments.record and arguments.record.suffix.lower() in (".asc", ".blf", ".trc", ".gz"):
         raise InputError(f"{arguments.record}: only candump's format survives a kill. Use .log.")
-    bus = None
+    bus = watch = None
     if arguments.network:
         from ebse_can.core.protocol import Protocol
         from ebse_can.network.build import load_network
+        from ebse_can.watch.fingerprints import FingerprintWatch
 
-        network = load_network(arguments.network)
-        database, bus = parse_dbc(Protocol(network).dbc(), arguments.network), network.file.bus
+        protocol = Protocol(load_network(arguments.network))
+        database, bus = parse_dbc(protocol.dbc(), arguments.network), protocol.network.file.bus
+        watch = FingerprintWatch(protocol)
     else:
         database = load_dbc(arguments.dbc)
     filters = Filters(arguments.agent, arguments.message, arguments.id)
@@ -68,6 +70,8 @@ def run(arguments: argparse.Namespace) -> None:
         record = stack.enter_context(appending(arguments.record)) if arguments.record else None
         head = CSV_HEADER if arguments.style == "csv" else ""
         for frames in source:
+            if watch:
+                watch.add(frames)
             lines = list(map(show, frames))
             shown = [i for i, line in enumerate(lines) if line]
             end = shown[int(left) - 1] + 1 if len(shown) >= left else len(frames)

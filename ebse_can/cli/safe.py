@@ -1,6 +1,7 @@
 """Put an agent's actuators at their safe values, and exit.
 
-The systemd unit runs this after the daemon, which cannot do it itself if it was killed.
+The systemd unit runs this after the daemon, which cannot do it itself if it was killed. A daemon
+that still runs writes over them on its next tick.
 """
 
 import argparse

@@ -55,6 +55,8 @@ def run(arguments: argparse.Namespace) -> int:
         network = revise(network, reset=ResetTable(on_demand=False))
     seconds, bus = arguments.seconds or network.file.simulation.seconds, network.file.bus
     script = load_script(arguments.faults, network) if arguments.faults else Script()
+    if late := [fault.kind for fault in script.faults if fault.from_s >= seconds]:
+        print(f"The run ends before these faults begin: {', '.join(late)}.", file=sys.stderr)
     if arguments.random_faults:
         script = random_script(network, arguments.seed, 0.6 * seconds)
     protocol = Protocol(network)

@@ -152,9 +152,12 @@ def _print(result: dict[str, Any], asked: dict[str, float]) -> None:
         ),
     )  # fmt: skip
     if "resets" in result:
-        print(f"\nReset every {result['reset_period_s']:g} s. At that loss, with repair as set:")
+        print(
+            f"\nReset every {result['reset_period_s']:g} s. The error is the RMS distance from the "
+            "centralized estimate at that loss,\nas a multiple of a lossless run's."
+        )
         print_table(
-            ["period (s)", "error of lossless", "bits of periodic"],
+            ["period (s)", "error", "bits of periodic"],
             (
                 [f"{r['period_s']:g}", r["error_of_lossless"], f"{r['bits_of_periodic']:.1%}"]
                 for r in result["resets"]

@@ -10,6 +10,7 @@ from ebse_can.daemon.settings import Settings
 from ebse_can.drivers.base import (
     Actuator,
     Context,
+    DriverError,
     Options,
     Sensor,
     SensorOptions,
@@ -23,6 +24,8 @@ from ebse_can.errors import InputError, suggest
 
 _log = logging.getLogger(__name__)
 _GIVEN = SensorOptions(driver="given")
+_GOOD_TICKS = 20
+_ODD_PART_OF_RANGE = 0.02
 _SAFE_TRIES, _SAFE_PAUSE_S = 10, 0.03  # udev needs a moment after a PWM channel is exported
 
 
@@ -46,18 +49,21 @@ def _same(sensor: Sensor) -> Sensor:
 
 
 class _Reporter:
-    """Logs a device's problem when it begins and when it ends."""
+    """Logs a device's problem when it begins, and when it has been gone for a while."""
 
     def __init__(self) -> None:
-        self.problems: dict[str, str] = {}
+        self.problems: dict[str, int] = {}  # for how many ticks each has been gone
 
     def report(self, name: str, problem: str | None) -> None:
-        if problem and name not in self.problems:
-            _log.warning("%s: %s", name, problem)
-            self.problems[name] = problem
-        elif not problem and name in self.problems:
-            del self.problems[name]
-            _log.info("%s works again.", name)
+        if problem:
+            if name not in self.problems:
+                _log.warning("%s: %s", name, problem)
+            self.problems[name] = 0
+        elif name in self.problems:
+            self.problems[name] += 1
+            if self.problems[name] >= _GOOD_TICKS:
+                del self.problems[name]
+                _log.info("%s works again.", name)
 
 
 class Sensors:
@@ -116,6 +122,7 @@ class Actuators:
         channels = network.driven_by(member)[1]
         _check_names(settings, "actuators", {*tables, *given}, [each.name for each in channels])
         self._safe = [channel.safe for channel in channels]
+        self._odd = [_ODD_PART_OF_RANGE * (c.high - c.low) * c.resolution for c in channels]
         self._reporter = _Reporter()
         self._all: list[tuple[str, Actuator, Options]] = [
             (c.name, given[c.name], _GIVEN)
@@ -131,13 +138,29 @@ class Actuators:
             name, actuator, options = self._all[place]
             try:
                 done = actuator.write(value * options.scale + options.offset)
-                applied.append(value if done is None else (done - options.offset) / options.scale)
+                applied.append(value if done is None else self._as_input(place, value, done))
             except Exception as error:  # it may be the user's code
                 applied.append(math.nan)
                 reporter.report(name, describe(error))
             else:
                 if reporter.problems:
                     reporter.report(name, None)
+        return applied
+
+    def _as_input(self, place: int, asked: float, done: float) -> float:
+        """What a `write` returned, in the input's unit."""
+        name, _, options = self._all[place]
+        if isinstance(done, bool):  # meant as success or failure, and not as a value
+            if not done:
+                raise DriverError("write() returned False.")
+            return asked
+        applied = (done - options.offset) / options.scale
+        if abs(applied - asked) > self._odd[place]:
+            self._odd[place] = math.inf
+            _log.warning(
+                "%s: its driver applied %g in place of %g, and the others are told so. If that is "
+                "not meant, check scale, and what write() returns.", name, applied, asked,
+            )  # fmt: skip
         return applied
 
     def make_safe(self) -> list[float]:

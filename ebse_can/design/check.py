@@ -81,7 +81,7 @@ def _guarantees(network: Network, limits: Limits, advice: list[str]) -> dict[str
     paper = paper_bounds(network, limits, certificate.gain) if is_paper else None
     if certificate.P is None:
         has = f"This one has them every {reset.period_s:g} s" if reset.period_s else (
-            "This one resets only when check values disagree: add [reset] period_s"
+            "This one has them when check values disagree; [reset] period_s adds periodic ones"
             if reset.on_demand else "This one has none: add [reset] period_s"
         )  # fmt: skip
         advice.append(f"With no certificate, a network needs resets. {has}.")

@@ -1,5 +1,6 @@
 """What a driver is, for users and for the daemon."""
 
+import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -95,7 +96,10 @@ class Context:
 
 
 def describe(error: BaseException) -> str:
-    return str(error) if isinstance(error, DriverError | OSError) else repr(error)
+    if isinstance(error, DriverError | OSError):
+        return str(error)
+    places = traceback.extract_tb(error.__traceback__)
+    return repr(error) + (f" at {places[-1].filename}:{places[-1].lineno}" if places else "")
 
 
 def close_quietly(driver: object) -> None:

@@ -9,7 +9,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
-from ebse_can.errors import InputError
+from ebse_can.errors import InputError, suggest
 
 
 def installed(section: str) -> dict[str, str]:
@@ -23,11 +23,14 @@ def load_class(name: str, section: str, folder: Path, options: dict[str, Any]) -
     if str(folder) not in sys.path:
         sys.path.append(str(folder))
     try:
-        found = getattr(importlib.import_module(module), attribute)
+        loaded = importlib.import_module(module)
     except Exception as error:  # importing runs the user's code
         raise InputError(
             f"driver: cannot load {name!r}: {error!r}. Install the module, or put it in {folder}."
         ) from None
+    if (found := getattr(loaded, attribute, None)) is None:
+        cure = suggest(attribute, dict(inspect.getmembers(loaded, inspect.isclass)))
+        raise InputError(f"driver: {module} has no {attribute!r}. {cure}")
     method = "read" if section == "sensors" else "write"
     if not callable(found) or (inspect.isclass(found) and not hasattr(found, method)):
         raise InputError(f"driver: {name!r} is not a class with a {method}() method. Add one.")

@@ -1,5 +1,6 @@
 """A number in a file, as a sensor or as an actuator."""
 
+import logging
 import os
 import re
 import time
@@ -12,9 +13,11 @@ from ebse_can.drivers.base import DriverError, Options, SensorOptions
 from ebse_can.files.delimited import number, plain
 from ebse_can.files.text import decode_stream
 
+_log = logging.getLogger(__name__)
 _NUMBER = r"(?<![\w.])([+-]?(?:\d+(?:[.,]\d+)?|\.\d+)(?:[eE][+-]?\d+)?)"
 _MOST_CHARACTERS = 65_536
 _REWRITE_S = 0.002
+_LONGEST_LINE = 32  # of ours; sysfs gives its attributes a size of 4096
 
 
 def _one_group(pattern: str) -> str:
@@ -61,10 +64,19 @@ class FileActuator:
 
     def __init__(self, path: Path, integer: bool) -> None:
         self._path, self._integer = path, integer
+        if not path.exists():
+            _log.warning("%s does not exist, so the actuator creates it.", path)
 
     def write(self, value: float) -> float:
         written = round(value) if self._integer else value
-        flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_NONBLOCK
-        with os.fdopen(os.open(self._path, flags, 0o644), "w") as stream:
-            stream.write(f"{written:.15g}\n")
+        line = f"{written:.15g}\n".encode()
+        descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_NONBLOCK, 0o644)
+        try:
+            # The old line is covered and then cut, so that a reader never finds the file empty.
+            size = os.fstat(descriptor).st_size
+            os.write(descriptor, line.ljust(size if size <= _LONGEST_LINE else 0, b"\n"))
+            if size > len(line):
+                os.ftruncate(descriptor, len(line))
+        finally:
+            os.close(descriptor)
         return written

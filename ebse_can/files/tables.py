@@ -64,6 +64,11 @@ def _explain(model: type[Table], error: Mapping[str, Any]) -> str:
         return f"unknown key. {suggest(str(location[-1]), _keys_at(model, location[:-1]))}"
     if kind == "value_error":
         return str(error["ctx"]["error"])
+    if kind == "list_type":
+        return (
+            f"found {error['input']!r:.60}, but it should be a list. Write a vector as [1, 2], "
+            "and a matrix by rows, as [[1], [2]]."
+        )
     wanted = "should be a table" if kind == "model_type" else error["msg"].removeprefix("Input ")
     return f"found {error['input']!r:.60}, but it {wanted}. Correct the value."
 

@@ -31,6 +31,10 @@ def load_network(path: str | os.PathLike[str]) -> Network:
 
 def read_network_file(path: Path) -> NetworkFile:
     raw = read_toml(path)
+    if "model" not in raw and isinstance(raw.get("network"), str):
+        raise InputError(
+            f"{path} is an agent file. Give its network file, {path.parent / raw['network']}."
+        )
     inline_matrices(raw, path)
     return validate(NetworkFile, raw, path)
 

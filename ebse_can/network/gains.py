@@ -79,9 +79,9 @@ def pole_gain(A: Array, C: Array, poles: list[complex]) -> Array:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             placed = place_poles(A.T, right[:rank].T, np.array(poles))
-    except ValueError as error:
+    except ValueError:
         raise ValueError(
-            f"these poles cannot be placed ({error}). Give complex poles in conjugate pairs, "
+            "these poles cannot be placed. Give complex poles in conjugate pairs, "
             "move repeated ones a little apart, or use observer.kalman."
         ) from None
     L = np.asarray(placed.gain_matrix.T / sizes[:rank] @ left[:, :rank].T, dtype=float)

@@ -110,6 +110,16 @@ class ModelTable(Table):
     B: Matrix | None = None
     C: Matrix
 
+    @model_validator(mode="before")
+    @classmethod
+    def _no_feedthrough(cls, raw: Any) -> Any:
+        if isinstance(raw, dict) and "D" in raw:
+            raise ValueError(
+                "there is no D. Remove it if it is zero; if not, take D u out of the outputs, or "
+                "add a lag state."
+            )
+        return raw
+
 
 class WeightsTable(Table):
     Q: Square

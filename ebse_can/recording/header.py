@@ -1,14 +1,17 @@
 """Finding a table's header, its separator and its columns."""
 
 import csv
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from ebse_can.errors import InputError, suggest
-from ebse_can.files.delimited import SEPARATORS, fold, plain
+from ebse_can.files.delimited import SEPARATORS, fold, number, plain
 from ebse_can.recording.source import TIME_UNITS, Recording
 
+_log = logging.getLogger(__name__)
 _UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
 _TIME = re.compile(
     r"(?:t|time|timestamp|time_stamp|date_?time|elapsed|elapsed_time|seconds|secs?)(?:[_/](\w+))?"
@@ -43,7 +46,7 @@ def find_header(lines: Sequence[str], recording: Recording, names: Sequence[str]
     wanted = [recording.columns.get(name, name) for name in names]
     sought = {fold(each) for each in wanted}
     best, best_score = (0, ","), (-1, -1)
-    for number, line in enumerate(lines):
+    for index, line in enumerate(lines):
         for separator in SEPARATORS:
             cells = split_line(line, separator)
             known = {fold(form) for cell in cells for form in (cell, _UNIT.sub("", cell))}
@@ -51,7 +54,7 @@ def find_header(lines: Sequence[str], recording: Recording, names: Sequence[str]
             # With no name to go by, take the first wide line, to say which columns there are.
             score = hits, len(cells) if separator != " " else 0
             if score > best_score:
-                best, best_score = (number, separator), score
+                best, best_score = (index, separator), score
     if not lines or not any(line.strip() for line in lines):
         raise InputError(f"{recording.path}: the file is empty. Give a table with a header row.")
     cells = [plain(cell) for cell in split_line(lines[best[0]], best[1])]
@@ -59,7 +62,24 @@ def find_header(lines: Sequence[str], recording: Recording, names: Sequence[str]
         del cells[0]
     place = f"{recording.path}: line {best[0] + 1}"
     columns = [_column(place, cells, *each) for each in zip(wanted, names, strict=True)]
-    return Header(*best, cells, columns, *_time(place, cells, columns, recording))
+    below = [split_line(line, best[1]) for line in lines[best[0] + 1 :] if line.strip()]
+    time_column, seconds_per_unit = _time(place, cells, columns, below[:1], recording)
+    if time_column is None and recording.time_column is None and 0 not in columns:
+        _mention_first_column(place, cells[0], below)
+    return Header(*best, cells, columns, time_column, seconds_per_unit)
+
+
+def _mention_first_column(place: str, name: str, rows: list[list[str]]) -> None:
+    """It may be a time under a name that we do not know, unless it just counts the rows."""
+    try:
+        steps = {b - a for a, b in pairwise(number(row[0]) for row in rows[1:] if row)}
+    except ValueError:
+        return
+    if steps and all(step > 0 for step in steps) and steps != {1}:
+        _log.warning(
+            "%s: no time column was found, so a row is a tick. If %r is the time, say so with "
+            "--time-column.", place, name,
+        )  # fmt: skip
 
 
 def _column(place: str, cells: list[str], wanted: str, name: str) -> int:
@@ -86,7 +106,7 @@ def _column(place: str, cells: list[str], wanted: str, name: str) -> int:
 
 
 def _time(
-    place: str, cells: list[str], taken: list[int], recording: Recording
+    place: str, cells: list[str], taken: list[int], below: list[list[str]], recording: Recording
 ) -> tuple[int | None, float]:
     if recording.time_column == "":
         return None, 1.0
@@ -97,7 +117,10 @@ def _time(
         if not found:
             return None, 1.0
         column = found[0]
-    unit = recording.time_unit or _unit(cells[column])
+    # A row of units under the header counts where the header itself gives none.
+    under = "".join(fold(cell).strip("()[]") for row in below for cell in row[column : column + 1])
+    under = _SPELLINGS.get(under, under)
+    unit = recording.time_unit or _unit(cells[column], under if under in TIME_UNITS else "s")
     if unit not in TIME_UNITS:
         raise InputError(
             f"{place}: the unit of time in {cells[column]!r} is not clear. Give it with "
@@ -115,8 +138,8 @@ def _names_time(cell: str) -> bool:
     return _SPELLINGS.get(suffix, suffix) in TIME_UNITS
 
 
-def _unit(cell: str) -> str:
+def _unit(cell: str, default: str = "s") -> str:
     bracket = _UNIT.search(cell)
     unit = fold(bracket[1]) if bracket else re.split(r"[_/]", fold(cell))[-1]
     unit = _SPELLINGS.get(unit, unit)
-    return unit if bracket or unit in TIME_UNITS else "s"
+    return unit if bracket or unit in TIME_UNITS else default

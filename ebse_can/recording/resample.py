@@ -1,5 +1,6 @@
 """Putting rows that have times onto ticks."""
 
+import logging
 import math
 import statistics
 from collections.abc import Iterator
@@ -8,7 +9,9 @@ from itertools import chain, islice, pairwise
 from ebse_can.errors import InputError
 from ebse_can.recording.source import LONGEST_GAP_TICKS, Recording
 
+_log = logging.getLogger(__name__)
 _ROWS_FOR_RATE = 200
+_ODD_INTERVAL_TICKS = 200
 _GAP_INTERVALS = 1.5
 
 
@@ -28,6 +31,11 @@ def resample(
     offset = (recording.start_s or 0) * rate_hz
     steps = [(b[-1] - a[-1]) * scale for (_, a), (_, b) in pairwise(head) if b[-1] > a[-1]]
     usual = max(1.0, statistics.median_low(steps)) if steps else 1.0
+    if usual >= _ODD_INTERVAL_TICKS:
+        _log.warning(
+            "%s: rows are %.3g s apart, so each is held for %.0f ticks. Check --time-unit.",
+            recording.path, usual / rate_hz, usual,
+        )  # fmt: skip
 
     tick, last_at = round(-offset), -offset
     chosen: list[float] = []
