@@ -9,7 +9,9 @@ import socket
 import subprocess
 import sys
 import urllib.request
+from functools import partial
 
+import can
 import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -299,13 +301,18 @@ def test_a_reader_says_when_there_is_no_daemon(folder):
         EstimateReader(folder / "none")
 
 
-async def test_any_python_can_interface_works_through_the_adapter():
+@pytest.mark.parametrize("echoing", [False, True])
+async def test_any_python_can_interface_works_through_the_adapter(monkeypatch, echoing):
+    monkeypatch.setattr(can, "Bus", partial(can.Bus, receive_own_messages=echoing))
     one, other = (open_link("test", "virtual", BusTable(), range(0x100, 0x200)) for _ in range(2))
     assert one.send(0x123, b"ab")
     for link, own in ((one, True), (other, False)):
         ((frame_id, data, _, is_own),) = await until(link.drain, "the frame")
         assert (frame_id, data, is_own) == (0x123, b"ab", own)
-        link.close()
+    assert other.send(0x124, b"")
+    assert [arrival[0] for arrival in await until(one.drain, "the answer")] == [0x124]
+    one.close()
+    other.close()
 
 
 def test_the_log_is_rate_limited():

@@ -11,7 +11,7 @@ import can
 import pytest
 
 from ebse_can import InputError
-from ebse_can.drivers import hwmon, iio, onewire, pwm, sysfs, threaded
+from ebse_can.drivers import hwmon, iio, onewire, pwm, signals, sysfs, threaded
 from ebse_can.drivers.base import Context, DriverError
 from ebse_can.drivers.registry import make_actuator, make_source
 from tests.support import network
@@ -237,6 +237,34 @@ def test_signals_of_another_dbc_go_out_and_come_in(context, local_bus):
         assert bus.recv(10).data == b"\x29\x01"
     assert actuator.write(1e6) == 127.5
     assert math.isnan(source.sample(0, time.monotonic_ns() + 600 * 10**9))
+
+
+def test_commands_that_nobody_acknowledges_do_not_pile_up(context, monkeypatch):
+    class Unplugged:
+        queued, echoes = [], []
+
+        def send(self, frame, timeout):
+            self.queued.append(frame.data[0] / 2)
+
+        def recv(self, timeout):
+            return self.echoes.pop() if self.echoes else None
+
+        def shutdown(self):
+            pass
+
+    monkeypatch.setattr(signals.Channel, "open", lambda *_, **__: Unplugged())
+    monkeypatch.setattr(signals, "_TRY_S", math.inf)
+    (context.folder / "x.dbc").write_text(DBC)
+    table = {"driver": "can", "channel": "can9", "dbc": "x.dbc", "signal": "Heat.Temp"}
+    actuator, _ = make_actuator(table, context, "heater1", "a.toml")
+    for first in (1, 11):
+        assert [actuator.write(value) for value in (first, first + 1)] == [first, first + 1]
+        for value in (3, 4, 0):
+            with pytest.raises(DriverError, match="nobody on can9 acknowledges"):
+                actuator.write(value)
+        Unplugged.echoes.append(can.Message(is_rx=False))
+    context.close()
+    assert Unplugged.queued == [1, 2, 11, 12, 0]
 
 
 def test_a_signal_in_a_log_and_a_recording_go_by_the_networks_tick(context):

@@ -60,8 +60,11 @@ class Channel:
                 return LocalBus(self.name, **options)
             if self.kind == SOCKETCAN:
                 _require_link(self.name)
-            return can.Bus(self.name, self.kind, ignore_config=True, **options)
-        except (OSError, can.CanError, ValueError, ImportError) as error:
+            numbered = self.kind != SOCKETCAN and self.name.isdecimal()
+            return can.Bus(
+                int(self.name) if numbered else self.name, self.kind, ignore_config=True, **options
+            )
+        except (OSError, can.CanError, ValueError, TypeError, ImportError) as error:
             raise LinkError(self._explain(error)) from None
 
     def _explain(self, error: Exception) -> str:

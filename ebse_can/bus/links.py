@@ -222,7 +222,8 @@ class PythonCanLink(Link):
                 return
             if message is None or message.is_error_frame or message.is_remote_frame:
                 continue
-            if message.is_extended_id == self._table.extended_ids:
+            # Some adapters echo unasked, and our own frames would look like a twin's.
+            if message.is_rx and message.is_extended_id == self._table.extended_ids:
                 arrival = message.arbitration_id, bytes(message.data), time.time_ns(), False
                 self._waiting.append(arrival)
 

@@ -13,10 +13,10 @@ _log = logging.getLogger(__name__)
 _LOOK_NS = 250_000_000
 _LINK_NEWS = {
     UP: "{0} is up.",
-    DOWN: "{0} is down. Bring it up: sudo ip link set {0} up type can bitrate {1}",
+    DOWN: "{0} is down. Bring it up: sudo ip link set {0} up type can bitrate {1}{2}",
     MISSING: "{0} is gone. Waiting for it to come back.",
     BUS_OFF: "{0} is bus-off. Check the wiring and the bit rate. It restarts by itself only with "
-    "restart-ms set: sudo ip link set {0} type can restart-ms 100",
+    "restart-ms set: sudo ip link set {0} down; sudo ip link set {0} up type can restart-ms 100",
 }
 
 
@@ -48,7 +48,9 @@ class Supervision:
             _log.log(logging.INFO if note.startswith("The ") else logging.WARNING, "%s", note)
         if link.state != self._link_state:
             self._link_state = link.state
-            news = _LINK_NEWS[link.state].format(link.channel.name, link.channel.bitrate)
+            bus = agent.protocol.network.file.bus
+            fd = f" dbitrate {bus.data_bitrate or bus.bitrate:.0f} fd on" if bus.fd else ""
+            news = _LINK_NEWS[link.state].format(link.channel.name, link.channel.bitrate, fd)
             _log.log(logging.INFO if link.state == UP else logging.WARNING, "%s", news)
         # A repair takes a tick or two, and is the metrics' business.
         status = Status(tuple(f for f in agent.status.faults if f.reason != Reason.FRAMES_MISSING))

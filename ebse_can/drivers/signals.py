@@ -1,13 +1,15 @@
 """A signal of another DBC on a live CAN bus, as a sensor or as an actuator."""
 
+import contextlib
 import math
 import threading
 import time
+from typing import Any
 
 import can
 from cantools.database.can import Message, Signal
 
-from ebse_can.bus.channels import Channel, LinkError
+from ebse_can.bus.channels import SOCKETCAN, Channel, LinkError
 from ebse_can.bus.databases import decode_or_none, find_signal, load_dbc
 from ebse_can.bus.tap import Tap
 from ebse_can.drivers.base import Context, DriverError, Options, SensorOptions, Source
@@ -15,6 +17,7 @@ from ebse_can.errors import InputError, suggest
 
 _LEAST_MAX_AGE_S = 0.25
 _POLL_S = 0.2
+_MOST_UNECHOED, _TRY_S = 2, 1.0
 
 
 class _SignalOptions(Options):
@@ -41,6 +44,14 @@ def _look_up(options: _SignalOptions, context: Context) -> tuple[Channel, Messag
     return channel, *find_signal(database, path, options.signal)
 
 
+def _only(message: Message) -> dict[str, int]:
+    return {
+        "can_id": message.frame_id,
+        "can_mask": 0x1FFFFFFF,
+        "extended": message.is_extended_frame,
+    }
+
+
 class _Receiver:
     """Keeps the last value of each signal of one message."""
 
@@ -52,12 +63,9 @@ class _Receiver:
         threading.Thread(target=self._listen, daemon=True).start()
 
     def _listen(self) -> None:
-        message = self._message
-        only = {"can_id": message.frame_id, "can_mask": 0x1FFFFFFF}
-        only["extended"] = message.is_extended_frame
         while not self._closed:
             try:
-                with Tap(self._channel, can_filters=[only]) as tap:
+                with Tap(self._channel, can_filters=[_only(self._message)]) as tap:
                     self.problem = None
                     self._receive(tap)
             except (LinkError, InputError) as error:
@@ -94,31 +102,58 @@ class SignalSource(Source):
 
 
 class _Sender:
-    """One frame, which leaves when the last of the actuators that share it is written."""
+    """One frame, which leaves when the last of the actuators that share it is written.
+
+    With nobody to acknowledge, SocketCAN would queue commands and let them out later, stale. So
+    there a write fails while earlier frames have no echo, but for one try a second.
+    """
 
     def __init__(self, channel: Channel, message: Message) -> None:
         self._channel, self._message = channel, message
         self.raw = {signal.name: signal.raw_initial or 0 for signal in message.signals}
         self.last: object = None
         self._bus: can.BusABC | None = None
+        self._echoes = channel.kind == SOCKETCAN
+        self._unechoed, self._sent_s = 0, 0.0
+        self._withheld: can.Message | None = None
 
     def send(self) -> None:
-        message = self._message
+        message, name = self._message, self._channel.name
         frame = can.Message(
             arbitration_id=message.frame_id, is_extended_id=message.is_extended_frame,
             is_fd=message.is_fd, data=message.encode(self.raw, scaling=False, strict=False),
         )  # fmt: skip
         try:
-            self._bus = self._bus or self._channel.open(**({"fd": True} if message.is_fd else {}))
-            self._bus.send(frame, timeout=0)
+            bus = self._bus = self._bus or self._open()
+            while self._echoes and (heard := bus.recv(0)):
+                if not heard.is_rx and not heard.is_error_frame:
+                    self._unechoed = 0
+            stuck = self._unechoed >= _MOST_UNECHOED
+            self._withheld = frame if stuck and time.monotonic() - self._sent_s < _TRY_S else None
+            if not self._withheld:
+                bus.send(frame, timeout=0)
+                self._unechoed, self._sent_s = self._unechoed + self._echoes, time.monotonic()
         except (can.CanError, LinkError) as error:
             self.close()
-            raise DriverError(f"cannot send on {self._channel.name}: {error}") from None
+            raise DriverError(f"cannot send on {name}: {error}") from None
+        if stuck:
+            raise DriverError(f"nobody on {name} acknowledges. Check the wiring and the receiver.")
+
+    def _open(self) -> can.BusABC:
+        options: dict[str, Any] = {"fd": True} if self._message.is_fd else {}
+        if self._echoes:
+            options |= {"receive_own_messages": True, "can_filters": [_only(self._message)]}
+        self._unechoed = 0
+        return self._channel.open(**options)
 
     def close(self) -> None:
         bus, self._bus = self._bus, None
         if bus:
+            if self._withheld:  # after a stop, that is the safe value
+                with contextlib.suppress(can.CanError):
+                    bus.send(self._withheld, timeout=0)
             bus.shutdown()
+        self._withheld = None
 
 
 class SignalActuator:

@@ -70,7 +70,9 @@ class FileActuator:
     def write(self, value: float) -> float:
         written = round(value) if self._integer else value
         line = f"{written:.15g}\n".encode()
-        descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_NONBLOCK, 0o644)
+        # In /tmp and /dev/shm, Linux refuses O_CREAT on another user's file (protected_regular).
+        create = 0 if self._path.exists() else os.O_CREAT
+        descriptor = os.open(self._path, os.O_WRONLY | os.O_NONBLOCK | create, 0o644)
         try:
             # The old line is covered and then cut, so that a reader never finds the file empty.
             size = os.fstat(descriptor).st_size

@@ -13,10 +13,13 @@ import tomlkit
 from ebse_can.bus.channels import Channel, LinkError
 from ebse_can.bus.links import open_link
 from ebse_can.bus.logs import read_log
+from ebse_can.drivers.base import Context
+from ebse_can.drivers.registry import make_actuator
 from ebse_can.errors import EbseError
 from ebse_can.network.schema import BusTable
 from tests.daemons import BUDGET, Fleet, sh, until, zones_file
-from tests.support import SHARED, cli, needs_shared, raw_config, read_table
+from tests.support import SHARED, cli, needs_shared, network, raw_config, read_table
+from tests.test_watch import DBC
 
 pytestmark = pytest.mark.vcan
 FD = {
@@ -63,6 +66,17 @@ async def test_two_daemons_across_two_controllers(folder, tables):
         await fleet.start("left")
         await fleet.start("right", "--channel", "can1")
         assert 28 < (await fleet.agreement()).state["zone2"] < 40
+
+
+def test_an_actuator_of_another_dbc_sees_its_echoes(folder):
+    (folder / "x.dbc").write_text(DBC)
+    context = Context(network("tclab"), folder)
+    table = {"driver": "can", "channel": "vcan0", "dbc": "x.dbc", "signal": "Heat.Temp"}
+    actuator, _ = make_actuator(table, context, "heater1", "a.toml")
+    with can.Bus("vcan0", "socketcan", ignore_config=True) as bus:
+        for value in range(8):
+            assert actuator.write(value) == bus.recv(60).data[0] / 2 == value
+    context.close()
 
 
 def test_a_missing_link_is_never_bound_to(monkeypatch):
