@@ -17,9 +17,11 @@ def closed_loop(network, seed, ticks):
     """Return the absolute estimates, and the share of measurements that were sent."""
     A, B, C, L, F = network.A, network.B, network.C, network.L, network.F
     plant, rows, sent = Plant(network, seed), [], 0
-    x, prior, told = plant.x0, network.x0, np.zeros(len(network.inputs))
+    x, y = np.split(plant.start(), [len(A)])
+    prior, told = network.x0, np.zeros(len(network.inputs))
     for tick in range(ticks):
-        innovation = on_wire(network.outputs, C @ x + plant.noise(tick)[1]) - C @ prior
+        assert np.allclose(y, C @ x + plant.noise(tick)[1], rtol=1e-12, atol=1e-12)
+        innovation = on_wire(network.outputs, y) - C @ prior
         estimate = prior.copy()
         for group in (g for agent in network.agents for g in agent.sensors):
             channels = list(group.channels)
@@ -32,5 +34,8 @@ def closed_loop(network, seed, ticks):
             if not tick or np.linalg.norm((u - told)[channels]) >= group.threshold - 1e-12:
                 told[channels] = u[channels]
         rows.append(estimate + network.operating_point)
-        x, prior = A @ x + B @ u + plant.noise(tick + 1)[0], A @ estimate + B @ told
+        plain, prior = A @ x + B @ u + plant.noise(tick + 1)[0], A @ estimate + B @ told
+        # An unstable plant amplifies the last bit, so its step is checked and then taken over.
+        x, y = np.split(plant.step(tick + 1, x.tolist(), u.tolist()), [len(A)])
+        assert np.allclose(x, plain, rtol=1e-12, atol=1e-12)
     return np.array(rows), sent / ticks / len(network.outputs)
