@@ -43,7 +43,7 @@ def _bare(here: Bench, ticks: int, tick_s: float) -> Any:
         return here.spawn(sys.executable, "-m", "benchmarks.sleeper", *arguments)
 
 
-def _ours(here: Bench, ticks: int, network: str, watched: bool) -> tuple[list[Figures], Figures]:
+def _ours(here: Bench, ticks: int, network: str, watched: bool) -> tuple[Figures, Figures]:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     path, stream = CONFIGS / f"{network}.toml", here.folder / "s"
@@ -64,11 +64,11 @@ def _ours(here: Bench, ticks: int, network: str, watched: bool) -> tuple[list[Fi
             if watched:
                 opener.open(f"http://127.0.0.1:{port}/metrics").read()
         time.sleep(1)
-    agents = [here.result(each) | {"memory_mb": peak_mb} for each in (measured, *daemons)]
-    return agents, here.result(bare)
+    ours, *_ = map(here.result, (measured, *daemons))  # the others must have ended well too
+    return ours | {"memory_mb": peak_mb}, here.result(bare)
 
 
-def _baseline(here: Bench, ticks: int) -> tuple[list[Figures], Figures]:
+def _baseline(here: Bench, ticks: int) -> tuple[Figures, Figures]:
     start_s, daemons = time.monotonic() + 10, []
     for arm in reversed(ARMS):
         with _on(THEIRS if daemons else OURS):
@@ -76,21 +76,23 @@ def _baseline(here: Bench, ticks: int) -> tuple[list[Figures], Figures]:
             daemons.append(here.spawn(sys.executable, "-m", "benchmarks.baseline", *arguments))
     time.sleep(start_s - time.monotonic())
     bare = _bare(here, ticks, start_s)
-    return [here.result(each) for each in daemons], here.result(bare)
+    measured, *_ = map(here.result, daemons)
+    return measured, here.result(bare)
 
 
-def measure(name: str, seconds: float) -> tuple[Figures, Figures]:
-    """The measured agent's figures, and the bare loop's. `name` is "baseline" or a network's,
-    which ", cores busy" or ", metrics and reader" may follow."""
+def measure(
+    name: str, seconds: float, busy: bool = False, watched: bool = False
+) -> tuple[Figures, Figures]:
+    """The measured agent's figures, and the bare loop's. `name` is "baseline" or a network's."""
     ticks = round(60 * seconds)
     with _on(THEIRS), bench() as here:
-        for core in CORES if "busy" in name else ():
+        for core in CORES if busy else ():
             with _on({core}):
                 here.spawn(sys.executable, "-c", "while True: pass")
         if name == "baseline":
-            agents, bare = _baseline(here, ticks)
+            agent, bare = _baseline(here, ticks)
         else:
-            agents, bare = _ours(here, ticks, name.partition(",")[0], "metrics" in name)
-    if not agents[0].get("real_time", True):
+            agent, bare = _ours(here, ticks, name, watched)
+    if not agent.get("real_time", True):
         print(f"{name}: SCHED_FIFO was refused, so this is at normal priority.")
-    return agents[0], bare
+    return agent, bare

@@ -3,14 +3,22 @@
 from benchmarks.common import table
 from benchmarks.cubes import measure
 
+_RUNS = (
+    ("baseline", "baseline", {}),
+    ("cube", "cube", {}),
+    ("cube, cores busy", "cube", {"busy": True}),
+    ("cube, metrics and reader", "cube", {"watched": True}),
+    ("cube_budget", "cube_budget", {}),
+)
+
 
 def run(seconds: float | None) -> None:
     rows = []
-    for name in ("baseline", "cube", "cube, cores busy", "cube, metrics and reader", "cube_budget"):
-        agent, bare = measure(name, seconds or 60)
+    for title, name, conditions in _RUNS:
+        agent, bare = measure(name, seconds or 60, **conditions)
         late, floor = agent["lateness_us"], bare["lateness_us"]
         rows.append([
-            name, late["p50"], late["p99"], floor["p99"], late["p99"] / floor["p99"],
+            title, late["p50"], late["p99"], floor["p99"], late["p99"] / floor["p99"],
             agent["ticks_missed"], agent["memory_mb"],
         ])  # fmt: skip
     table(["run", "median µs", "p99 µs", "bare p99 µs", "p99 / bare", "missed", "MB"], rows)

@@ -44,10 +44,10 @@ class Actuation:
         """Note what was really applied. NaN: unknown, so the last value is assumed to stand."""
         applied, as_known = self.applied.copy(), self._rule.as_known
         self.failed = self.out_of_range = False
-        for place, i in enumerate(self._inputs):
-            if math.isfinite(value := values[place]):
+        for i, channel, value in zip(self._inputs, self._channels, values, strict=True):
+            if math.isfinite(value):
                 applied[i] = as_known(i, value)
-                self.out_of_range |= not self._channels[place].in_range(value)
+                self.out_of_range |= not channel.in_range(value)
             else:
                 self.failed = True
         self.applied = applied

@@ -122,7 +122,7 @@ class Actuators:
         channels = network.driven_by(member)[1]
         _check_names(settings, "actuators", {*tables, *given}, [each.name for each in channels])
         self._safe = [channel.safe for channel in channels]
-        self._odd = [_ODD_PART_OF_RANGE * (c.high - c.low) * c.resolution for c in channels]
+        self._odd = {c.name: _ODD_PART_OF_RANGE * (c.high - c.low) * c.resolution for c in channels}
         self._reporter = _Reporter()
         self._all: list[tuple[str, Actuator, Options]] = [
             (c.name, given[c.name], _GIVEN)
@@ -134,11 +134,12 @@ class Actuators:
     def write(self, values: list[float]) -> list[float]:
         """Apply the values. Return what each actuator really did, or NaN if it failed."""
         applied, reporter = [], self._reporter
-        for place, value in enumerate(values):
-            name, actuator, options = self._all[place]
+        for (name, actuator, options), value in zip(self._all, values, strict=True):
             try:
                 done = actuator.write(value * options.scale + options.offset)
-                applied.append(value if done is None else self._as_input(place, value, done))
+                applied.append(
+                    value if done is None else self._as_input(name, options, value, done)
+                )
             except Exception as error:  # it may be the user's code
                 applied.append(math.nan)
                 reporter.report(name, describe(error))
@@ -147,16 +148,15 @@ class Actuators:
                     reporter.report(name, None)
         return applied
 
-    def _as_input(self, place: int, asked: float, done: float) -> float:
+    def _as_input(self, name: str, options: Options, asked: float, done: float) -> float:
         """What a `write` returned, in the input's unit."""
-        name, _, options = self._all[place]
         if isinstance(done, bool):  # meant as success or failure, and not as a value
             if not done:
                 raise DriverError("write() returned False.")
             return asked
         applied = (done - options.offset) / options.scale
-        if abs(applied - asked) > self._odd[place]:
-            self._odd[place] = math.inf
+        if abs(applied - asked) > self._odd[name]:
+            self._odd[name] = math.inf  # it is logged once
             _log.warning(
                 "%s: its driver applied %g in place of %g, and the others are told so. If that is "
                 "not meant, check scale, and what write() returns.", name, applied, asked,

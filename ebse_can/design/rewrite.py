@@ -1,20 +1,18 @@
 """Writing a tuned network back into its file's text, with comments and layout kept."""
 
 import os
-import unicodedata
 from pathlib import Path
 from typing import Any
 
 import tomlkit
 
-from ebse_can.files.tables import MAX_TOML_BYTES
-from ebse_can.files.text import read_text
+from ebse_can.files.tables import toml_text
 from ebse_can.network.matrices import references
 from ebse_can.network.model import Network
 
 
 def rewritten(source: Path, tuned: Network, destination: Path) -> str:
-    document: Any = tomlkit.parse(unicodedata.normalize("NFC", read_text(source, MAX_TOML_BYTES)))
+    document: Any = tomlkit.parse(toml_text(source))
     file = tuned.file
     for table, agent in zip(document["agents"], file.agents, strict=True):
         groups: Any = [*agent.sensors, *agent.actuators]

@@ -98,8 +98,10 @@ class Context:
 def describe(error: BaseException) -> str:
     if isinstance(error, DriverError | OSError):
         return str(error)
-    places = traceback.extract_tb(error.__traceback__)
-    return repr(error) + (f" at {places[-1].filename}:{places[-1].lineno}" if places else "")
+    place = ""
+    for frame, line in traceback.walk_tb(error.__traceback__):  # extract_tb would read the sources
+        place = f" at {frame.f_code.co_filename}:{line}"
+    return f"{error!r}{place}"
 
 
 def close_quietly(driver: object) -> None:

@@ -70,9 +70,7 @@ class FileActuator:
     def write(self, value: float) -> float:
         written = round(value) if self._integer else value
         line = f"{written:.15g}\n".encode()
-        # In /tmp and /dev/shm, Linux refuses O_CREAT on another user's file (protected_regular).
-        create = 0 if self._path.exists() else os.O_CREAT
-        descriptor = os.open(self._path, os.O_WRONLY | os.O_NONBLOCK | create, 0o644)
+        descriptor = self._open()
         try:
             # The old line is covered and then cut, so that a reader never finds the file empty.
             size = os.fstat(descriptor).st_size
@@ -82,3 +80,11 @@ class FileActuator:
         finally:
             os.close(descriptor)
         return written
+
+    def _open(self) -> int:
+        """In /tmp and /dev/shm, protected_regular refuses O_CREAT on another user's file."""
+        flags = os.O_WRONLY | os.O_NONBLOCK
+        try:
+            return os.open(self._path, flags)
+        except FileNotFoundError:
+            return os.open(self._path, flags | os.O_CREAT, 0o644)

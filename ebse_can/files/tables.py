@@ -26,10 +26,14 @@ class Table(BaseModel):
 T = TypeVar("T", bound=Table)
 
 
+def toml_text(path: Path) -> str:
+    """An accent is the same however it is composed, so that names and fingerprints are too."""
+    return unicodedata.normalize("NFC", read_text(path, MAX_TOML_BYTES))
+
+
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        # An accent is the same however it is composed, so that fingerprints are too.
-        return tomllib.loads(unicodedata.normalize("NFC", read_text(path, MAX_TOML_BYTES)))
+        return tomllib.loads(toml_text(path))
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path}: not valid TOML: {error}. Correct the syntax there: text goes in straight "

@@ -63,7 +63,9 @@ def find_header(lines: Sequence[str], recording: Recording, names: Sequence[str]
     place = f"{recording.path}: line {best[0] + 1}"
     columns = [_column(place, cells, *each) for each in zip(wanted, names, strict=True)]
     below = [split_line(line, best[1]) for line in lines[best[0] + 1 :] if line.strip()]
-    time_column, seconds_per_unit = _time(place, cells, columns, below[:1], recording)
+    time_column, seconds_per_unit = _time(
+        place, cells, columns, below[0] if below else [], recording
+    )
     if time_column is None and recording.time_column is None and 0 not in columns:
         _mention_first_column(place, cells[0], below)
     return Header(*best, cells, columns, time_column, seconds_per_unit)
@@ -106,7 +108,7 @@ def _column(place: str, cells: list[str], wanted: str, name: str) -> int:
 
 
 def _time(
-    place: str, cells: list[str], taken: list[int], below: list[list[str]], recording: Recording
+    place: str, cells: list[str], taken: list[int], next_row: list[str], recording: Recording
 ) -> tuple[int | None, float]:
     if recording.time_column == "":
         return None, 1.0
@@ -118,7 +120,7 @@ def _time(
             return None, 1.0
         column = found[0]
     # A row of units under the header counts where the header itself gives none.
-    under = "".join(fold(cell).strip("()[]") for row in below for cell in row[column : column + 1])
+    under = fold(next_row[column]).strip("()[]") if column < len(next_row) else ""
     under = _SPELLINGS.get(under, under)
     unit = recording.time_unit or _unit(cells[column], under if under in TIME_UNITS else "s")
     if unit not in TIME_UNITS:

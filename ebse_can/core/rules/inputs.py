@@ -21,7 +21,6 @@ class HeldInputs:
 
     def __init__(self, network: Network, framing: Framing) -> None:
         self._channels = network.inputs
-        self._F = network.F
         self._rows: list[Vector] = [] if network.F is None else network.F.tolist()
         self._packers = [
             Packer(Kind.INPUT, agent, network.inputs, framing, len(network.agents), self._extra)
@@ -106,6 +105,7 @@ class PredictedInputs(HeldInputs):
 
     def __init__(self, network: Network, framing: Framing) -> None:
         super().__init__(network, framing)
+        self._F = network.F
         self._limits = [(c.deviation(c.low), c.deviation(c.high)) for c in network.inputs]
         self._last: tuple[Vector, Vector] = [], []
 
