@@ -23,9 +23,11 @@ BENCHMARKS = {
 def main() -> None:
     epilog = "\n".join(f"{name:12} {text}" for name, text in BENCHMARKS.items())
     parser = argparse.ArgumentParser(
-        "python -m benchmarks", description=__doc__, epilog=epilog,
+        "python -m benchmarks",
+        description=__doc__,
+        epilog=epilog,
         formatter_class=argparse.RawDescriptionHelpFormatter,
-    )  # fmt: skip
+    )
     parser.add_argument("names", nargs="*", metavar="NAME")
     parser.add_argument("--seconds", type=float, help="of each real-time run")
     arguments = parser.parse_args()

@@ -20,10 +20,14 @@ def run(seconds: float | None) -> None:
                 np.loadtxt(folder / each, delimiter=",", skiprows=1)[:, 1:5]
                 for each in (*AGENTS, "offline")
             )
-        rows.append([
-            name, np.ptp(settled, axis=0).max(), np.abs(settled[-1] - offline).max(),
-            sum(each["ticks_missed"] for each in summaries),
-            sum(each["frames_sent"] for each in summaries),
-        ])  # fmt: skip
+        rows.append(
+            [
+                name,
+                np.ptp(settled, axis=0).max(),
+                np.abs(settled[-1] - offline).max(),
+                sum(each["ticks_missed"] for each in summaries),
+                sum(each["frames_sent"] for each in summaries),
+            ]
+        )
     titles = "largest difference between agents", "from `estimate`", "ticks missed", "all frames"
     table(["network", *titles], rows)

@@ -58,9 +58,18 @@ class Bench:
     def daemon(self, network: Path, agent: str, *options: object) -> subprocess.Popen[bytes]:
         sensors = () if "--recording" in options else ("--plant", self.folder / "plant")
         return self.spawn(
-            *EBSE, "run", network, "--agent", agent, "--channel", self.channel, "--json",
-            "--wait=60", *sensors, *options,
-        )  # fmt: skip
+            *EBSE,
+            "run",
+            network,
+            "--agent",
+            agent,
+            "--channel",
+            self.channel,
+            "--json",
+            "--wait=60",
+            *sensors,
+            *options,
+        )
 
     def result(self, process: subprocess.Popen[bytes]) -> dict[str, Any]:
         output = process.communicate()[0]
@@ -87,9 +96,11 @@ def timed(*command: object, stdin: Path | None = None) -> tuple[float, float]:
     with open(stdin or os.devnull, "rb") as source:
         started_s, peak_mb = time.perf_counter(), 0.0
         process = subprocess.Popen(
-            list(map(str, command)), stdin=source, stdout=subprocess.DEVNULL,
+            list(map(str, command)),
+            stdin=source,
+            stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
-        )  # fmt: skip
+        )
         while process.poll() is None:
             with contextlib.suppress(OSError, IndexError):
                 peak_mb = memory_mb(process.pid, "VmHWM")
@@ -105,7 +116,9 @@ def synthetic(states: int, agents: int, rate_hz: float = 60) -> dict[str, Any]:
     channel = {"range": [-30, 30], "resolution": 1e-3}
     rows = range(states)
     return {
-        "format": 1, "name": f"chain_{states}_{agents}", "rate_hz": rate_hz,
+        "format": 1,
+        "name": f"chain_{states}_{agents}",
+        "rate_hz": rate_hz,
         "bus": {"bitrate": 1_000_000},
         "model": {
             "time": "discrete",
@@ -121,10 +134,12 @@ def synthetic(states: int, agents: int, rate_hz: float = 60) -> dict[str, Any]:
         "reset": {"period_s": 2},
         "agents": [
             {
-                "name": f"a{i}", "id": i, "sensors": [{"outputs": [f"y{i}"], "threshold": 0.03}],
+                "name": f"a{i}",
+                "id": i,
+                "sensors": [{"outputs": [f"y{i}"], "threshold": 0.03}],
                 "actuators": [{"inputs": [f"u{i}"], "threshold": 0.01}],
             }
             for i in range(agents)
         ],
         "simulation": {"process_noise": [0.01] * states, "measurement_noise": [0.01] * agents},
-    }  # fmt: skip
+    }

@@ -17,8 +17,12 @@ def run(seconds: float | None) -> None:
     shares, rows = np.array(turns).T, []
     for name, share in zip(_NAMES, shares, strict=True):
         ratios = share / shares[0]
-        rows.append([
-            name, f"{share.mean():.2%}", f"{share.mean() / shares[0].mean():.2f}",
-            f"{ratios.min():.2f} to {ratios.max():.2f}",
-        ])  # fmt: skip
+        rows.append(
+            [
+                name,
+                f"{share.mean():.2%}",
+                f"{share.mean() / shares[0].mean():.2f}",
+                f"{ratios.min():.2f} to {ratios.max():.2f}",
+            ]
+        )
     table(["run", "CPU of a core", "CPU / baseline", "by turn"], rows)

@@ -17,8 +17,15 @@ def run(seconds: float | None) -> None:
     for title, name, conditions in _RUNS:
         agent, bare = measure(name, seconds or 60, **conditions)
         late, floor = agent["lateness_us"], bare["lateness_us"]
-        rows.append([
-            title, late["p50"], late["p99"], floor["p99"], late["p99"] / floor["p99"],
-            agent["ticks_missed"], agent["memory_mb"],
-        ])  # fmt: skip
+        rows.append(
+            [
+                title,
+                late["p50"],
+                late["p99"],
+                floor["p99"],
+                late["p99"] / floor["p99"],
+                agent["ticks_missed"],
+                agent["memory_mb"],
+            ]
+        )
     table(["run", "median µs", "p99 µs", "bare p99 µs", "p99 / bare", "missed", "MB"], rows)

@@ -21,9 +21,13 @@ def run(seconds: float | None) -> None:
             agents = [here.result(each) for each in daemons]
             floor = here.result(bare)
         missed = max(agent["ticks_missed"] for agent in agents) / ticks
-        rows.append([
-            rate_hz, f"{missed:.3%}", f"{floor['ticks_missed'] / ticks:.3%}",
-            max(agent["lateness_us"]["p99"] for agent in agents),
-            f"{max(agent['cpu_share'] for agent in agents):.1%}",
-        ])  # fmt: skip
+        rows.append(
+            [
+                rate_hz,
+                f"{missed:.3%}",
+                f"{floor['ticks_missed'] / ticks:.3%}",
+                max(agent["lateness_us"]["p99"] for agent in agents),
+                f"{max(agent['cpu_share'] for agent in agents):.1%}",
+            ]
+        )
     table(["Hz", "missed", "missed by a bare loop", "p99 µs", "CPU of a core"], rows)

@@ -95,8 +95,10 @@ class Contest:
             for rule in (Holding, Resampled):
                 yield from self.bisect(
                     lambda k, rule=rule: self.thresholds(1, inputs, partial(rule, every=int(k))),
-                    0.9, 200, whole=True,
-                )  # fmt: skip
+                    0.9,
+                    200,
+                    whole=True,
+                )
         else:
             rule = Holding if method == "send-on-delta" else None
             yield from self.bisect(lambda k: self.thresholds(k, inputs, rule), 1 / 16, 16)
@@ -135,10 +137,18 @@ def run(seconds: float | None) -> None:
                 ratios = [v / reference["rms_state"][k] for k, v in best["rms_state"].items()]
                 state = f"{np.mean(ratios):.2f}"
             all_bits = bits + extra[1]
-            rows.append([
-                name, method, f"{best['error'] / contest.target:.2f}", state, frames, bits,
-                frames + extra[0], all_bits,
-                f"{all_bits * reference['seconds'] / reference['traffic']['bits']:.1%}",
-            ])  # fmt: skip
+            rows.append(
+                [
+                    name,
+                    method,
+                    f"{best['error'] / contest.target:.2f}",
+                    state,
+                    frames,
+                    bits,
+                    frames + extra[0],
+                    all_bits,
+                    f"{all_bits * reference['seconds'] / reference['traffic']['bits']:.1%}",
+                ]
+            )
     titles = "network", "method", "error / target", "RMS state / periodic", "data frames/s"
     table([*titles, "data bits/s", "all frames/s", "all bits/s", "of periodic"], rows)

@@ -45,12 +45,14 @@ def run(seconds: float | None) -> None:
             took_s, peak_mb = timed(
                 *EBSE, "estimate", CONFIGS / f"{network}.toml", data, "--out", out
             )
-            rows.append([
-                f"`estimate {network}`, {count:,} rows",
-                f"{count / took_s:,.0f} rows/s, {peak_mb:.0f} MB",
-                f"copying it with `csv`, {million / copy_s:,.0f} rows/s",
-                count / took_s / (million / copy_s),
-            ])  # fmt: skip
+            rows.append(
+                [
+                    f"`estimate {network}`, {count:,} rows",
+                    f"{count / took_s:,.0f} rows/s, {peak_mb:.0f} MB",
+                    f"copying it with `csv`, {million / copy_s:,.0f} rows/s",
+                    count / took_s / (million / copy_s),
+                ]
+            )
 
         log, dbc = folder / "cube.log", CONFIGS.parent / "dbc/cube.dbc"
         timed(*EBSE, "simulate", CONFIGS / "cube.toml", "--seconds=360", "--log", log)
@@ -63,16 +65,24 @@ def run(seconds: float | None) -> None:
             decode = sys.executable, "-m", "cantools", "decode", "--no-strict", "--single-line", dbc
             theirs_s, _ = timed(*decode, stdin=log)
             ours_s, _ = timed(*EBSE, "dump", "--dbc", dbc, "--from", log)
-            rows.append([
-                f"`dump` of {what}", f"{frames / ours_s:,.0f} frames/s",
-                f"`cantools decode`, {frames / theirs_s:,.0f} frames/s", theirs_s / ours_s,
-            ])  # fmt: skip
+            rows.append(
+                [
+                    f"`dump` of {what}",
+                    f"{frames / ours_s:,.0f} frames/s",
+                    f"`cantools decode`, {frames / theirs_s:,.0f} frames/s",
+                    theirs_s / ours_s,
+                ]
+            )
 
         (path := folder / "net.toml").write_text(tomlkit.dumps(synthetic(12, 20)))
         took_s, _ = timed(*EBSE, "check", path)
         load_s, _ = timed(sys.executable, "-c", "import cvxpy")
-        rows.append([
-            "`check`, 20 groups and 12 states", f"{took_s:.2f} s",
-            f"loading cvxpy, {load_s:.2f} s", load_s / took_s,
-        ])  # fmt: skip
+        rows.append(
+            [
+                "`check`, 20 groups and 12 states",
+                f"{took_s:.2f} s",
+                f"loading cvxpy, {load_s:.2f} s",
+                load_s / took_s,
+            ]
+        )
     table(["command", "result", "baseline", "speed / baseline's"], rows)

@@ -17,9 +17,21 @@ if TYPE_CHECKING:
     from ebse_can.stream import Estimate, EstimateReader
 
 __all__ = [
-    "Actuator", "Daemon", "DesignError", "EbseError", "Estimate", "EstimateReader", "Fault",
-    "InputError", "Network", "Reason", "Sensor", "Status", "load_network", "write_network",
-]  # fmt: skip
+    "Actuator",
+    "Daemon",
+    "DesignError",
+    "EbseError",
+    "Estimate",
+    "EstimateReader",
+    "Fault",
+    "InputError",
+    "Network",
+    "Reason",
+    "Sensor",
+    "Status",
+    "load_network",
+    "write_network",
+]
 
 # Each is loaded on first use, so that the command line starts without numpy.
 _HOMES = {

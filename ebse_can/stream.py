@@ -52,9 +52,13 @@ def decode(line: bytes) -> Estimate:
     fields = json.loads(line)
     faults = tuple(Fault(Reason(f["reason"]), f["agent"]) for f in fields["status"]["faults"])
     return Estimate(
-        fields["tick"], fields["time"], fields["monotonic"], fields["state"], fields["inputs"],
+        fields["tick"],
+        fields["time"],
+        fields["monotonic"],
+        fields["state"],
+        fields["inputs"],
         Status(faults),
-    )  # fmt: skip
+    )
 
 
 class EstimateReader:

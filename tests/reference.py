@@ -7,10 +7,12 @@ from ebse_can.network.plant import Plant
 
 def on_wire(channels, values):
     """Deviations, after rounding to whole multiples of the resolution within the range."""
-    return np.array([
-        np.clip(np.round(v / c.resolution), c.low, c.high) * c.resolution - c.operating_point
-        for c, v in zip(channels, values, strict=True)
-    ])  # fmt: skip
+    return np.array(
+        [
+            np.clip(np.round(v / c.resolution), c.low, c.high) * c.resolution - c.operating_point
+            for c, v in zip(channels, values, strict=True)
+        ]
+    )
 
 
 def closed_loop(network, seed, ticks):

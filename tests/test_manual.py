@@ -26,9 +26,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def python(code, folder):
     return subprocess.run(
-        [sys.executable, "-c", code], cwd=folder, text=True, stdout=subprocess.PIPE, check=True,
+        [sys.executable, "-c", code],
+        cwd=folder,
+        text=True,
+        stdout=subprocess.PIPE,
+        check=True,
         timeout=PATIENCE_S,
-    ).stdout  # fmt: skip
+    ).stdout
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -118,6 +118,11 @@ def link_mtu(sock: socket.socket, name: str) -> int:
 
 def to_frame(message: can.Message) -> Frame:
     return Frame(
-        message.timestamp, message.arbitration_id, bytes(message.data), message.is_extended_id,
-        message.is_fd, message.is_error_frame, message.is_remote_frame,
-    )  # fmt: skip
+        message.timestamp,
+        message.arbitration_id,
+        bytes(message.data),
+        message.is_extended_id,
+        message.is_fd,
+        message.is_error_frame,
+        message.is_remote_frame,
+    )

@@ -33,9 +33,11 @@ def parse_dbc(text: str, path: Path) -> Database:
 def find_signal(database: Database, path: Path, name: str) -> tuple[Message, Signal]:
     """`name` is MESSAGE.SIGNAL, or a signal's name if only one message has it."""
     every = {f"{m.name}.{s.name}": (m, s) for m in database.messages for s in m.signals}
-    found = [name] if name in every else [
-        full for full in every if name.lower() in (full.lower(), full.lower().split(".")[1])
-    ]  # fmt: skip
+    found = (
+        [name]
+        if name in every
+        else [full for full in every if name.lower() in (full.lower(), full.lower().split(".")[1])]
+    )
     if len(found) > 1:
         raise InputError(f"{path}: several signals are called {name!r}. Use {' or '.join(found)}.")
     if not found:

@@ -237,9 +237,12 @@ class PythonCanLink(Link):
         assert self._bus is not None
         table = self._table
         message = can.Message(
-            arbitration_id=frame_id, data=data, is_extended_id=table.extended_ids, is_fd=table.fd,
+            arbitration_id=frame_id,
+            data=data,
+            is_extended_id=table.extended_ids,
+            is_fd=table.fd,
             bitrate_switch=bool(table.data_bitrate),
-        )  # fmt: skip
+        )
         try:
             self._bus.send(message, timeout=0)
         except can.CanError as error:

@@ -73,10 +73,15 @@ class LocalBus(can.BusABC):
         if flags & OWN and not self._echo:
             return None, False
         message = can.Message(
-            timestamp=stamp_ns / 1e9, arbitration_id=word & ID_MASK, data=data[:length],
-            is_extended_id=bool(word & EXTENDED), is_remote_frame=bool(word & REMOTE),
-            is_error_frame=bool(word & ERROR), is_fd=bool(flags & FD), is_rx=not flags & OWN,
-        )  # fmt: skip
+            timestamp=stamp_ns / 1e9,
+            arbitration_id=word & ID_MASK,
+            data=data[:length],
+            is_extended_id=bool(word & EXTENDED),
+            is_remote_frame=bool(word & REMOTE),
+            is_error_frame=bool(word & ERROR),
+            is_fd=bool(flags & FD),
+            is_rx=not flags & OWN,
+        )
         return message, False
 
     def fileno(self) -> int:

@@ -32,9 +32,16 @@ _SCREEN = re.compile(
 )
 _new_frame = partial(tuple.__new__, Frame)  # for the common case, at a third of Frame()'s cost
 _READER_ERRORS = (
-    ValueError, IndexError, KeyError, EOFError, OSError, NotImplementedError, struct.error,
-    zlib.error, BLFParseError,
-)  # fmt: skip
+    ValueError,
+    IndexError,
+    KeyError,
+    EOFError,
+    OSError,
+    NotImplementedError,
+    struct.error,
+    zlib.error,
+    BLFParseError,
+)
 
 
 def read_log(path: Path) -> Iterator[Frame]:
@@ -118,9 +125,14 @@ def _parse_screen(line: str) -> Frame:
     stamp, name, length, data, remote = match.groups()
     word = int(name, 16)
     return Frame(
-        float(stamp or 0), word & ID_MASK, bytes.fromhex(data)[: int(length)],
-        len(name) > 3 and not word & ERROR, len(length) > 1, bool(word & ERROR), bool(remote),
-    )  # fmt: skip
+        float(stamp or 0),
+        word & ID_MASK,
+        bytes.fromhex(data)[: int(length)],
+        len(name) > 3 and not word & ERROR,
+        len(length) > 1,
+        bool(word & ERROR),
+        bool(remote),
+    )
 
 
 def candump_line(frame: Frame, channel: str) -> str:

@@ -14,9 +14,22 @@ from ebse_can.errors import EbseError
 __all__ = ["main"]
 
 _COMMANDS = (
-    "demo", "init", "check", "tune", "simulate", "estimate", "run", "read", "safe", "monitor",
-    "dump", "replay", "dbc", "describe", "bus",
-)  # fmt: skip
+    "demo",
+    "init",
+    "check",
+    "tune",
+    "simulate",
+    "estimate",
+    "run",
+    "read",
+    "safe",
+    "monitor",
+    "dump",
+    "replay",
+    "dbc",
+    "describe",
+    "bus",
+)
 _INTERRUPTED = 130
 _OBJECTS_PER_COLLECTION = 20_000  # we make hardly any cycles, and the default costs a tenth
 

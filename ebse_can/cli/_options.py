@@ -60,9 +60,13 @@ def network_path(text: str) -> Path:
 
 def add_network(parser: argparse.ArgumentParser, default: str | None = None) -> None:
     parser.add_argument(
-        "network", metavar="NET", type=network_path, nargs="?" if default else None,
-        default=default, help="a network file, or an example's name, such as cube or two_tanks",
-    )  # fmt: skip
+        "network",
+        metavar="NET",
+        type=network_path,
+        nargs="?" if default else None,
+        default=default,
+        help="a network file, or an example's name, such as cube or two_tanks",
+    )
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:
@@ -87,9 +91,12 @@ def add_report(parser: argparse.ArgumentParser) -> None:
 def add_source(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group()
     source.add_argument(
-        "--from", dest="log", metavar="LOG", type=Path,
+        "--from",
+        dest="log",
+        metavar="LOG",
+        type=Path,
         help="a candump, ASC, BLF or TRC log; - is standard input",
-    )  # fmt: skip
+    )
     source.add_argument("--channel", help="a live CAN link, or the path of a local bus")
     parser.add_argument("--interface", help="a python-can interface other than SocketCAN")
 
@@ -97,9 +104,14 @@ def add_source(parser: argparse.ArgumentParser) -> None:
 def add_recording(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the recording")
     group.add_argument(
-        "--column", metavar="NAME=COLUMN", type=pair, nargs="+", action="extend", default=[],
+        "--column",
+        metavar="NAME=COLUMN",
+        type=pair,
+        nargs="+",
+        action="extend",
+        default=[],
         help="the column, or MESSAGE.SIGNAL, of an output or input",
-    )  # fmt: skip
+    )
     group.add_argument(
         "--time-column", metavar="COLUMN", help="found by name if not given; '' for none"
     )
@@ -112,6 +124,10 @@ def recording_from(path: Path, arguments: argparse.Namespace) -> "Recording":
     from ebse_can.recording import Recording
 
     return Recording(
-        path, dict(arguments.column), arguments.time_column, arguments.time_unit, arguments.dbc,
+        path,
+        dict(arguments.column),
+        arguments.time_column,
+        arguments.time_unit,
+        arguments.dbc,
         arguments.start,
-    )  # fmt: skip
+    )

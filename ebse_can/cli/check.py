@@ -17,12 +17,18 @@ _LIMITS = {
 }
 _PAPER = (
     ("theorem_1", "Theorem 1, distance from the centralized estimate", ""),
-    ("theorem_2", "Theorem 2, the same with disturbed agents", "--estimator-disturbance, and a "
-     "certificate or --inter-agent-error"),
-    ("corollary_1", "Corollary 1, error from the true state", "--process-disturbance and "
-     "--measurement-disturbance"),
+    (
+        "theorem_2",
+        "Theorem 2, the same with disturbed agents",
+        "--estimator-disturbance, and a certificate or --inter-agent-error",
+    ),
+    (
+        "corollary_1",
+        "Corollary 1, error from the true state",
+        "--process-disturbance and --measurement-disturbance",
+    ),
     ("corollary_2", "Corollary 2, mean error under zero-mean noise", "Theorem 2"),
-)  # fmt: skip
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -14,9 +14,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "folder", metavar="FOLDER", type=Path, nargs="?", default=Path(), help="(.)"
     )
     parser.add_argument(
-        "--network", metavar="NET", type=_options.network_path, default="starter",
+        "--network",
+        metavar="NET",
+        type=_options.network_path,
+        default="starter",
         help="start from your own network file, or from an example",
-    )  # fmt: skip
+    )
     parser.add_argument("--channel", default="can0", help="for the agent files (can0)")
 
 

@@ -21,9 +21,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _options.add_results(parser)
     faults = parser.add_argument_group("faults")
     faults.add_argument(
-        "--loss", metavar="P", type=_options.number(0, 1), default=0.0,
+        "--loss",
+        metavar="P",
+        type=_options.number(0, 1),
+        default=0.0,
         help="each receiver misses each frame with this probability",
-    )  # fmt: skip
+    )
     faults.add_argument(
         "--lose", choices=["all", "measurements"], default="all", help="the frames that --loss hits"
     )

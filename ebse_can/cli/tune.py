@@ -28,9 +28,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _options.add_network(parser)
     add = parser.add_argument
     add(
-        "--tolerance", metavar="STATE=VALUE", type=_tolerance, nargs="+", action="extend",
-        default=[], help="the largest distance from the centralized estimate",
-    )  # fmt: skip
+        "--tolerance",
+        metavar="STATE=VALUE",
+        type=_tolerance,
+        nargs="+",
+        action="extend",
+        default=[],
+        help="the largest distance from the centralized estimate",
+    )
     add("--out", metavar="NEW.toml", type=Path, help="write the tuned network file")
     add("--rule", choices=["paper", "budget"], help="(the file's)")
     add("--data", metavar="DATA", type=Path, help="a recording to measure the traffic on")
@@ -123,8 +128,9 @@ def _rows(network: "Network", arguments: argparse.Namespace, seconds: float) -> 
     if not (simulation.process_noise or simulation.measurement_noise or simulation.disturbances):
         print(
             f"{network.source} has no noise in [simulation], so the tolerances will hold but the "
-            "traffic is a guess. Give a recording with --data.", file=sys.stderr,
-        )  # fmt: skip
+            "traffic is a guess. Give a recording with --data.",
+            file=sys.stderr,
+        )
     ticks = max(1, round(seconds * network.rate_hz))
     return lambda protocol: simulated_rows(protocol, arguments.seed, ticks)
 
@@ -146,11 +152,16 @@ def _print(result: dict[str, Any], asked: dict[str, float]) -> None:
     print_table(
         ["factor", "frames/tick", "bits of periodic", "bound", "RMS distance"],
         (
-            [f"{p['factor']:g}", p["frames_per_tick"], f"{p['bits_of_periodic']:.1%}",
-             p["bound"][shown], p["rms_from_central"][shown]]
+            [
+                f"{p['factor']:g}",
+                p["frames_per_tick"],
+                f"{p['bits_of_periodic']:.1%}",
+                p["bound"][shown],
+                p["rms_from_central"][shown],
+            ]
             for p in result["curve"]
         ),
-    )  # fmt: skip
+    )
     if "resets" in result:
         print(
             f"\nReset every {result['reset_period_s']:g} s. The error is the RMS distance from the "

@@ -58,9 +58,16 @@ class Agent:
         self.notes: deque[str] = deque(maxlen=32)
         self.outbox = Outbox(protocol, self.counts, self._retract)
         self.presence = Presence(
-            protocol, member, self.outbox, self.counts, self.notes, now_ns, nonce, wait_s,
+            protocol,
+            member,
+            self.outbox,
+            self.counts,
+            self.notes,
+            now_ns,
+            nonce,
+            wait_s,
             on_settled,
-        )  # fmt: skip
+        )
         self.actuation = Actuation(protocol, member)
         self._condition = Condition(protocol, member)
         outputs = protocol.network.outputs
@@ -195,9 +202,11 @@ class Agent:
         )
         self.estimate = None if replica.blank else replica.history.ticks[tick].estimate
         self.status = status = self._condition.status(
-            flags, replica, self.link_up and not self.outbox.mute,
+            flags,
+            replica,
+            self.link_up and not self.outbox.mute,
             presence.timekeeper.synchronized(self._now_ns),
-        )  # fmt: skip
+        )
         if not actuation.controls:
             return []
         return actuation.command(tick, self.estimate, status.trusted)

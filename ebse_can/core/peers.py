@@ -69,10 +69,11 @@ class Peers:
     def last_tick(self) -> int:
         """The latest tick at which any peer is known to have run."""
         return max(
-            peer.heard - 1 if peer.phase == Phase.LEAVING
+            peer.heard - 1
+            if peer.phase == Phase.LEAVING
             else max(peer.heard, peer.sequence.newest if peer.sequence else peer.heard)
             for peer in self.by_rank.values()
-        )  # fmt: skip
+        )
 
     def probe(self, rank: int, now: int) -> None:
         """Ask this peer for a heartbeat at the next chance."""

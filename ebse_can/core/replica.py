@@ -46,9 +46,12 @@ class Replica:
         self._listening_only, self._counts, self._on_settled = rank is None, counts, on_settled
         self._mask = protocol.tick_mask
         self.history = History(
-            protocol.rule, self._schedule.history_ticks, max(0, first_tick), trigger,
+            protocol.rule,
+            self._schedule.history_ticks,
+            max(0, first_tick),
+            trigger,
             self._settle if on_settled else None,
-        )  # fmt: skip
+        )
         self.peers = Peers(protocol, rank)
         self.transfers = Transfers(protocol)
         self.blank, self.isolated = first_tick >= 0, False

@@ -52,10 +52,12 @@ class CheckValue:
     """
 
     def __init__(self, network: Network) -> None:
-        gain = np.hstack([
-            network.L * [each.resolution for each in network.outputs],
-            network.input_error_gain * [each.resolution for each in network.inputs],
-        ])  # fmt: skip
+        gain = np.hstack(
+            [
+                network.L * [each.resolution for each in network.outputs],
+                network.input_error_gain * [each.resolution for each in network.inputs],
+            ]
+        )
         # A power of two, so that all processors arrive at the same unit.
         self.units = [
             2.0 ** math.floor(math.log2(spread) - 1.3) if spread > 1e-15 else 1.0
@@ -65,10 +67,12 @@ class CheckValue:
     def of(self, estimate: Vector, stamp: int) -> int:
         """`stamp` is the tick of the heartbeat that carries the value."""
         stamp %= 1 << HEARTBEAT_TICK_BITS
-        total = sum([
-            ((j * stamp + j * j) % _WEIGHT_PRIME - 128) / 128 * x / unit
-            for j, (x, unit) in enumerate(zip(estimate, self.units, strict=True), start=1)
-        ])  # fmt: skip
+        total = sum(
+            [
+                ((j * stamp + j * j) % _WEIGHT_PRIME - 128) / 128 * x / unit
+                for j, (x, unit) in enumerate(zip(estimate, self.units, strict=True), start=1)
+            ]
+        )
         return round(total) % _CHECK_MODULUS
 
     def matches(self, estimate: Vector, stamp: int, theirs: int) -> bool:

@@ -27,9 +27,19 @@ class Reset:
 
 class Tick:
     __slots__ = (
-        "applied", "estimate", "expected", "held", "input_frames", "number", "predicted",
-        "prior", "replaced", "reset", "samples", "sensor_frames",
-    )  # fmt: skip
+        "applied",
+        "estimate",
+        "expected",
+        "held",
+        "input_frames",
+        "number",
+        "predicted",
+        "prior",
+        "replaced",
+        "reset",
+        "samples",
+        "sensor_frames",
+    )
 
     # Computed by the observer, and computed again when a late frame arrives.
     prior: Vector  # x̂(k|k-1)

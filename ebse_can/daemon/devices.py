@@ -159,8 +159,11 @@ class Actuators:
             self._odd[name] = math.inf  # it is logged once
             _log.warning(
                 "%s: its driver applied %g in place of %g, and the others are told so. If that is "
-                "not meant, check scale, and what write() returns.", name, applied, asked,
-            )  # fmt: skip
+                "not meant, check scale, and what write() returns.",
+                name,
+                applied,
+                asked,
+            )
         return applied
 
     def make_safe(self) -> list[float]:

@@ -77,15 +77,18 @@ class _AgentCollector(Collector):
         within = lateness.at_most([1000 * limit for limit in _BUCKETS_US])
         buckets = [(str(us / 1e6), count) for us, count in zip(_BUCKETS_US, within, strict=True)]
         yield HistogramMetricFamily(
-            "ebse_tick_lateness_seconds", "How long after its start each tick was sampled.",
-            [*buckets, ("+Inf", lateness.count)], lateness.total_ns / 1e9,
-        )  # fmt: skip
+            "ebse_tick_lateness_seconds",
+            "How long after its start each tick was sampled.",
+            [*buckets, ("+Inf", lateness.count)],
+            lateness.total_ns / 1e9,
+        )
         yield GaugeMetricFamily("ebse_time_master", "1 on the time master.", timekeeper.leading)
         if clock := timekeeper.clock:
             yield GaugeMetricFamily(
-                "ebse_clock_offset_seconds", "The master's time less ours, at the last sync.",
+                "ebse_clock_offset_seconds",
+                "The master's time less ours, at the last sync.",
                 clock.residual_ns / 1e9,
-            )  # fmt: skip
+            )
             yield GaugeMetricFamily(
                 "ebse_clock_drift_ratio", "How much faster the network's clock runs.", clock.rate
             )

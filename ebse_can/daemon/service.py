@@ -100,9 +100,13 @@ class Service:
         stack.enter_context(closing(link))
 
         agent = Agent(
-            protocol, settings.member, time.monotonic_ns(), secrets.randbits(16), file.wait_s,
+            protocol,
+            settings.member,
+            time.monotonic_ns(),
+            secrets.randbits(16),
+            file.wait_s,
             hosting.on_settled,
-        )  # fmt: skip
+        )
         supervision = stack.enter_context(closing(Supervision(agent, link, hosting.notify)))
         ticker = Ticker(agent, link, (sensors, actuators), supervision, ended, hosting.ticks - 1)
         ticker.wanted, ticker.publish = self._is_read, self._publish

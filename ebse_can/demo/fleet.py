@@ -27,9 +27,12 @@ def spawn(arguments: list[str], log: Path) -> subprocess.Popen[bytes]:
     with log.open("ab") as errors:
         return subprocess.Popen(
             [sys.executable, "-m", "ebse_can", *arguments],
-            stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=errors, start_new_session=True,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=errors,
+            start_new_session=True,
             preexec_fn=lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM),  # noqa: PLW1509
-        )  # fmt: skip
+        )
 
 
 def stop(process: subprocess.Popen[bytes]) -> bytes:
@@ -71,8 +74,11 @@ class AgentProcess:
         self._socket_path = folder / f"agent{member.rank}.sock"
         self._log = folder / f"agent{member.rank}.txt"
         self._arguments = [
-            *arguments, f"--agent={member.name}", f"--socket={self._socket_path}", "--json"
-        ]  # fmt: skip
+            *arguments,
+            f"--agent={member.name}",
+            f"--socket={self._socket_path}",
+            "--json",
+        ]
         self._stream: socket.socket | None = None
         self._partial = b""
         self._output: bytes | None = None

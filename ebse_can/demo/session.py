@@ -64,10 +64,14 @@ class Session:
             plant = SharedPlant(self._network, folder / "plant", self._seed)
             self._plant = stack.enter_context(closing(plant))
             arguments = [
-                "run", str(Path(self._network.source).absolute()), f"--channel={self.channel}",
-                f"--plant={folder / 'plant'}", f"--seed={self._seed}", f"--ticks={self._ticks}",
+                "run",
+                str(Path(self._network.source).absolute()),
+                f"--channel={self.channel}",
+                f"--plant={folder / 'plant'}",
+                f"--seed={self._seed}",
+                f"--ticks={self._ticks}",
                 f"--wait={_WAIT_FOR_PEERS_S}",
-            ]  # fmt: skip
+            ]
             for member in self._network.agents:
                 own = self._extra_arguments(member.rank)
                 self.agents.append(AgentProcess(member, arguments + own, folder))

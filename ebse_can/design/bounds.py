@@ -31,10 +31,12 @@ def group_gains(network: Network) -> Array:
     """
     dynamics, groups, n = network.error_dynamics, all_groups(network), len(network.states)
     sensors = sum(len(agent.sensors) for agent in network.agents)
-    gain = np.hstack([
-        (network.L if i < sensors else network.input_error_gain)[:, group.channels]
-        for i, group in enumerate(groups)
-    ])  # fmt: skip
+    gain = np.hstack(
+        [
+            (network.L if i < sensors else network.input_error_gain)[:, group.channels]
+            for i, group in enumerate(groups)
+        ]
+    )
     starts = np.cumsum([0, *(len(group.channels) for group in groups[:-1])])
     responses, stride = gain[None], dynamics
     while 2 * responses.size <= _STRIDE_VALUES and len(responses) < 1024:

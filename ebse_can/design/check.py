@@ -14,8 +14,11 @@ from ebse_can.network.build import build, instabilities, read_network_file
 from ebse_can.network.model import Network
 
 _UNKNOWN = {
-    "bound": None, "paper_bound": None, "inter_agent_stable": False, "worst_case_bus_load": None,
-}  # fmt: skip
+    "bound": None,
+    "paper_bound": None,
+    "inter_agent_stable": False,
+    "worst_case_bus_load": None,
+}
 
 
 def check_file(path: Path, limits: Limits) -> dict[str, Any]:
@@ -80,10 +83,15 @@ def _guarantees(network: Network, limits: Limits, advice: list[str]) -> dict[str
     is_paper = network.file.trigger.rule == "paper"
     paper = paper_bounds(network, limits, certificate.gain) if is_paper else None
     if certificate.P is None:
-        has = f"This one has them every {reset.period_s:g} s" if reset.period_s else (
-            "This one has them when check values disagree; [reset] period_s adds periodic ones"
-            if reset.on_demand else "This one has none: add [reset] period_s"
-        )  # fmt: skip
+        has = (
+            f"This one has them every {reset.period_s:g} s"
+            if reset.period_s
+            else (
+                "This one has them when check values disagree; [reset] period_s adds periodic ones"
+                if reset.on_demand
+                else "This one has none: add [reset] period_s"
+            )
+        )
         advice.append(f"With no certificate, a network needs resets. {has}.")
         if not is_paper and network.F is not None:
             advice.append("While no input saturates, differences between agents decay with A+BF.")

@@ -8,9 +8,18 @@ from ebse_can.core.rules.split import split_budgets
 from ebse_can.wire.dbc import identifiers
 
 _TIMING = (
-    "period_ns", "window_ns", "allowance", "heartbeat_ticks", "probe_ticks", "timeout_ticks",
-    "sync_ticks", "answer_ticks", "history_ticks", "reset_ticks", "snapshot_ticks",
-)  # fmt: skip
+    "period_ns",
+    "window_ns",
+    "allowance",
+    "heartbeat_ticks",
+    "probe_ticks",
+    "timeout_ticks",
+    "sync_ticks",
+    "answer_ticks",
+    "history_ticks",
+    "reset_ticks",
+    "snapshot_ticks",
+)
 
 
 def describe(protocol: Protocol) -> dict[str, Any]:

@@ -67,9 +67,14 @@ class _Frontier:
         }
         start = np.full(len(weights), -math.log(len(weights)))
         best = minimize(
-            cost, start, jac=True, method="SLSQP", bounds=[(-14.0, 0.0)] * len(weights),
-            constraints=[slack], options={"ftol": 1e-9, "maxiter": 200},
-        )  # fmt: skip
+            cost,
+            start,
+            jac=True,
+            method="SLSQP",
+            bounds=[(-14.0, 0.0)] * len(weights),
+            constraints=[slack],
+            options={"ftol": 1e-9, "maxiter": 200},
+        )
         found = np.exp(best.x) * self._most
         found /= max(1.0, float((self._use @ found).max()))
         return np.array([_four_digits_below(each) for each in found])
@@ -161,13 +166,15 @@ def traffic_curve(network: Network, rows: Rows, progress: Progress) -> list[dict
     for done, factor in enumerate(CURVE_FACTORS, start=1):
         candidate = scaled(network, factor)
         summary = measure(candidate, rows)
-        points.append({
-            "factor": factor,
-            "frames_per_tick": summary["traffic"]["frames"] / summary["ticks"],
-            "bits_of_periodic": summary["traffic"]["bits_of_periodic"],
-            "bound": state_bounds(candidate),
-            "rms_from_central": summary["rms_from_central"],
-        })  # fmt: skip
+        points.append(
+            {
+                "factor": factor,
+                "frames_per_tick": summary["traffic"]["frames"] / summary["ticks"],
+                "bits_of_periodic": summary["traffic"]["bits_of_periodic"],
+                "bound": state_bounds(candidate),
+                "rms_from_central": summary["rms_from_central"],
+            }
+        )
         progress("Tracing traffic against error", done, len(CURVE_FACTORS))
     return points
 

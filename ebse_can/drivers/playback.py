@@ -52,15 +52,20 @@ class PlaybackSource(Source):
 
 def table_source(options: RecordingOptions, context: Context, name: str) -> Source:
     recording = Recording(
-        context.path(options.path), {name: options.column or name}, options.time_column,
-        options.time_unit, start_s=options.start_s,
-    )  # fmt: skip
+        context.path(options.path),
+        {name: options.column or name},
+        options.time_column,
+        options.time_unit,
+        start_s=options.start_s,
+    )
     return PlaybackSource(recording, name, context.network.rate_hz)
 
 
 def log_source(options: LogOptions, context: Context, name: str) -> Source:
     recording = Recording(
-        context.path(options.path), {name: options.signal}, dbc=context.path(options.dbc),
+        context.path(options.path),
+        {name: options.signal},
+        dbc=context.path(options.dbc),
         start_s=options.start_s,
-    )  # fmt: skip
+    )
     return PlaybackSource(recording, name, context.network.rate_hz)

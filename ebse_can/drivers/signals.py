@@ -120,9 +120,11 @@ class _Sender:
     def send(self) -> None:
         message, name = self._message, self._channel.name
         frame = can.Message(
-            arbitration_id=message.frame_id, is_extended_id=message.is_extended_frame,
-            is_fd=message.is_fd, data=message.encode(self.raw, scaling=False, strict=False),
-        )  # fmt: skip
+            arbitration_id=message.frame_id,
+            is_extended_id=message.is_extended_frame,
+            is_fd=message.is_fd,
+            data=message.encode(self.raw, scaling=False, strict=False),
+        )
         try:
             bus = self._bus = self._bus or self._open()
             while self._echoes and (heard := bus.recv(0)):

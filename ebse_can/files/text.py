@@ -74,6 +74,8 @@ def read_text(path: Path, limit_bytes: int) -> str:
     if found := _GARBLED.search(text):
         _log.warning(
             "%s: line %d: %r looks like a code page other than cp1252. Save the file as UTF-8.",
-            path, text.count("\n", 0, found.start()) + 1, found[0][:20],
-        )  # fmt: skip
+            path,
+            text.count("\n", 0, found.start()) + 1,
+            found[0][:20],
+        )
     return text.rstrip("\x1a")  # DOS tools end a file with Ctrl-Z

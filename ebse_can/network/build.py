@@ -127,9 +127,22 @@ def _build(file: NetworkFile, source: str) -> Network:
             matrix.setflags(write=False)
     states = tuple(State(s.name, s.unit, s.operating_point) for s in model.states)
     return Network(
-        source, file, file.name, file.rate_hz, _fingerprint(file),
-        states, outputs, inputs, agents, A, B, C, L, F, x0,
-    )  # fmt: skip
+        source,
+        file,
+        file.name,
+        file.rate_hz,
+        _fingerprint(file),
+        states,
+        outputs,
+        inputs,
+        agents,
+        A,
+        B,
+        C,
+        L,
+        F,
+        x0,
+    )
 
 
 def _shaped(place: str, matrix: Matrix, rows: _Size, columns: _Size) -> Array:

@@ -20,9 +20,17 @@ from ebse_can.network.schema import MAX_OUTPUTS
 _MAX_BYTES = 16 * 2**20
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|%|sep=")  # but #DIV/0! is a spreadsheet's cell
 _PLACES = (
-    "model.A", "model.B", "model.C", "observer.L", "observer.kalman.Q", "observer.kalman.R",
-    "controller.F", "controller.K", "controller.lqr.Q", "controller.lqr.R",
-)  # fmt: skip
+    "model.A",
+    "model.B",
+    "model.C",
+    "observer.L",
+    "observer.kalman.Q",
+    "observer.kalman.R",
+    "controller.F",
+    "controller.K",
+    "controller.lqr.Q",
+    "controller.lqr.R",
+)
 
 
 class _Reference(Table):
@@ -90,9 +98,16 @@ def _read_binary(path: Path, name: str) -> Any:
         except NotImplementedError:
             raise InputError(f"{path}: a version 7.3 file. Save it again with -v7.") from None
         except (
-            ValueError, TypeError, IndexError, OSError, EOFError, MemoryError,
-            MatReadError, zipfile.BadZipFile, zlib.error,
-        ) as error:  # fmt: skip
+            ValueError,
+            TypeError,
+            IndexError,
+            OSError,
+            EOFError,
+            MemoryError,
+            MatReadError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
             raise InputError(f"{path}: cannot read it ({error}). Save it again.") from None
 
 

@@ -21,10 +21,12 @@ class Plant:
         point = network.operating_point
         self.x0: Array = network.x0 if table.x0 is None else np.array(table.x0) - point
         self.at_rest = [each.safe - each.operating_point for each in network.inputs]
-        self._spread = np.concatenate([
-            table.process_noise or [0.0] * n,
-            table.measurement_noise or [0.0] * len(network.outputs),
-        ])  # fmt: skip
+        self._spread = np.concatenate(
+            [
+                table.process_noise or [0.0] * n,
+                table.measurement_noise or [0.0] * len(network.outputs),
+            ]
+        )
         self._output_point = np.array([output.operating_point for output in network.outputs])
         self._to_both = np.vstack([np.eye(n), network.C])
         self._step = (self._to_both @ np.hstack([network.A, network.B])).dot

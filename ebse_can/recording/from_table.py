@@ -73,8 +73,9 @@ class _Parser:
         if self._empty_rows and header.time_column is None:
             _log.warning(
                 "%s: skipped %d rows of empty cells. To keep such a row as a tick, write NaN.",
-                self._path, self._empty_rows,
-            )  # fmt: skip
+                self._path,
+                self._empty_rows,
+            )
 
     def _careful(self, number: int, cells: list[str], first: bool) -> list[float]:
         """The row's values, or an empty list if it holds no sample."""

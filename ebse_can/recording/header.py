@@ -17,10 +17,22 @@ _TIME = re.compile(
     r"(?:t|time|timestamp|time_stamp|date_?time|elapsed|elapsed_time|seconds|secs?)(?:[_/](\w+))?"
 )
 _SPELLINGS = {
-    "": "s", "sec": "s", "secs": "s", "second": "s", "seconds": "s", "utc": "s", "msec": "ms",
-    "millis": "ms", "milliseconds": "ms", "\u03bcs": "us", "usec": "us", "microseconds": "us",
-    "nanoseconds": "ns", "minutes": "min", "hours": "h",
-}  # fmt: skip
+    "": "s",
+    "sec": "s",
+    "secs": "s",
+    "second": "s",
+    "seconds": "s",
+    "utc": "s",
+    "msec": "ms",
+    "millis": "ms",
+    "milliseconds": "ms",
+    "\u03bcs": "us",
+    "usec": "us",
+    "microseconds": "us",
+    "nanoseconds": "ns",
+    "minutes": "min",
+    "hours": "h",
+}
 
 
 @dataclass(frozen=True)
@@ -80,8 +92,10 @@ def _mention_first_column(place: str, name: str, rows: list[list[str]]) -> None:
     if steps and all(step > 0 for step in steps) and steps != {1}:
         _log.warning(
             "%s: no time column was found, so a row is a tick. If %r is the time, say so with "
-            "--time-column.", place, name,
-        )  # fmt: skip
+            "--time-column.",
+            place,
+            name,
+        )
 
 
 def _column(place: str, cells: list[str], wanted: str, name: str) -> int:

@@ -34,8 +34,10 @@ def resample(
     if usual >= _ODD_INTERVAL_TICKS:
         _log.warning(
             "%s: rows are %.3g s apart, so each is held for %.0f ticks. Check --time-unit.",
-            recording.path, usual / rate_hz, usual,
-        )  # fmt: skip
+            recording.path,
+            usual / rate_hz,
+            usual,
+        )
 
     tick, last_at = round(-offset), -offset
     chosen: list[float] = []

@@ -16,16 +16,29 @@ from ebse_can.results.traffic import group_names
 
 MOST_PANELS = 24
 STYLE: Any = {
-    "font.size": 9, "text.parse_math": False, "svg.fonttype": "none", "svg.hashsalt": "ebse-can",
-    "axes.spines.top": False, "axes.spines.right": False, "axes.titlesize": 9,
-    "axes.titlelocation": "left", "axes.formatter.useoffset": False, "axes.xmargin": 0,
-    "lines.linewidth": 1.0, "legend.frameon": False,
-}  # fmt: skip
+    "font.size": 9,
+    "text.parse_math": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "ebse-can",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 9,
+    "axes.titlelocation": "left",
+    "axes.formatter.useoffset": False,
+    "axes.xmargin": 0,
+    "lines.linewidth": 1.0,
+    "legend.frameon": False,
+}
 _BLUE, _ORANGE, _GREY, _RED = "#0072b2", "#e69f00", "#8c8c8c", "#c0392b"
 _KIND_COLORS = {
-    "measurement": _BLUE, "correction": _BLUE, "input": _ORANGE, "sync": "#cc79a7",
-    "request": "#d55e00", "reset": "#009e73", "heartbeat": "#56b4e9",
-}  # fmt: skip
+    "measurement": _BLUE,
+    "correction": _BLUE,
+    "input": _ORANGE,
+    "sync": "#cc79a7",
+    "request": "#d55e00",
+    "reset": "#009e73",
+    "heartbeat": "#56b4e9",
+}
 
 
 class Plots:
@@ -97,9 +110,15 @@ class Plots:
                 rates = self._curves["rates"][:, names.index(group.name)]
                 lines += axes.plot(self._time_s, rates, color=color)
             axes.legend(
-                lines[:6], [f" {group.name}" for group in groups[:6]], ncols=3, fontsize=8,
-                loc="lower right", bbox_to_anchor=(1, 0.95), borderpad=0, columnspacing=1,
-            )  # fmt: skip
+                lines[:6],
+                [f" {group.name}" for group in groups[:6]],
+                ncols=3,
+                fontsize=8,
+                loc="lower right",
+                bbox_to_anchor=(1, 0.95),
+                borderpad=0,
+                columnspacing=1,
+            )
             axes.set_ylim(bottom=0)
 
     def apart(self, figure: Figure) -> None:

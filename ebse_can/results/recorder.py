@@ -82,9 +82,12 @@ class Recorder:
         self._account(true, central, estimates, sent)
         point = self._network.operating_point
         block = Block(
-            self.ticks, None if true is None else true + point, central + point,
-            estimates + point, sent,
-        )  # fmt: skip
+            self.ticks,
+            None if true is None else true + point,
+            central + point,
+            estimates + point,
+            sent,
+        )
         self.ticks += len(central)
         self._true, self._central, self._estimates, self._sent_at = [], [], [], []
         for sink in self._sinks:

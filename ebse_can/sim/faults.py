@@ -12,9 +12,22 @@ from ebse_can.files.tables import Table, read_toml, validate
 from ebse_can.network.model import Network
 
 FaultKind = Literal[
-    "loss", "burst", "delay", "reorder", "duplicate", "garbage", "partition", "link_down",
-    "bus_off", "full_queue", "crash", "stall", "sensor", "drift", "wall_step",
-]  # fmt: skip
+    "loss",
+    "burst",
+    "delay",
+    "reorder",
+    "duplicate",
+    "garbage",
+    "partition",
+    "link_down",
+    "bus_off",
+    "full_queue",
+    "crash",
+    "stall",
+    "sensor",
+    "drift",
+    "wall_step",
+]
 _Seconds = Annotated[float, Field(ge=0, le=1e9)]
 _NEEDS = {
     "loss": ("probability",),

@@ -23,10 +23,17 @@ from ebse_can.wire.frame import Frame
 CSV_HEADER = "time,id,name,signal,value,unit,note\n"
 _REMEMBERED = 4096
 _ERROR_CLASSES = (
-    "transmit timeout", "lost arbitration", "controller problem", "protocol violation",
-    "transceiver problem", "no acknowledgement", "bus-off", "bus error", "restarted",
+    "transmit timeout",
+    "lost arbitration",
+    "controller problem",
+    "protocol violation",
+    "transceiver problem",
+    "no acknowledgement",
+    "bus-off",
+    "bus error",
+    "restarted",
     "error counters",
-)  # fmt: skip
+)
 
 
 @dataclass(frozen=True)
@@ -101,8 +108,10 @@ class Dumper:
         self._known = {(m.frame_id, m.is_extended_frame): _Known(m) for m in database.messages}
         self._allowed = _select(database, filters)
         styles: dict[str, Callable[[Frame, _Known | None, Any, str], str]] = {
-            "text": _as_text, "json": _as_json, "csv": _as_csv
-        }  # fmt: skip
+            "text": _as_text,
+            "json": _as_json,
+            "csv": _as_csv,
+        }
         self._render, self._style = styles[style], style
         # Buses repeat themselves, and all of a line but its time depends on the frame's bits.
         self._seen: dict[tuple[Any, ...], str | None] = {}

@@ -28,5 +28,7 @@ class FingerprintWatch:
                     _log.warning(
                         "Agents here have the fingerprint %04X, and %s has %04X, so their values "
                         "may be shown wrongly. Use the network file that they run with.",
-                        theirs, protocol.network.source, protocol.short_fingerprint,
-                    )  # fmt: skip
+                        theirs,
+                        protocol.network.source,
+                        protocol.short_fingerprint,
+                    )

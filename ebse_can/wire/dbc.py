@@ -76,15 +76,24 @@ def to_cantools(
         selector.is_multiplexer = True
         for number, page in enumerate(message.pages):
             signals += _signals(
-                page, names, width(fixed), multiplexer_ids=[number],
+                page,
+                names,
+                width(fixed),
+                multiplexer_ids=[number],
                 multiplexer_signal=selector.name,
-            )  # fmt: skip
+            )
     bus = network.file.bus
     return dbc.Message(
-        message.id, name, message.length, signals, comment=_COMMENTS[message.kind],
-        senders=[sender] if sender else None, is_extended_frame=bus.extended_ids, is_fd=bus.fd,
+        message.id,
+        name,
+        message.length,
+        signals,
+        comment=_COMMENTS[message.kind],
+        senders=[sender] if sender else None,
+        is_extended_frame=bus.extended_ids,
+        is_fd=bus.fd,
         strict=False,
-    )  # fmt: skip
+    )
 
 
 def _signals(
@@ -97,9 +106,14 @@ def _signals(
             field.scale, field.offset, choices or None, field.is_float
         )
         signal = dbc.Signal(
-            name, start, field.bits, is_signed=field.signed or field.is_float,
-            conversion=conversion, unit=dbc_text(field.unit) or None, **paging,
-        )  # fmt: skip
+            name,
+            start,
+            field.bits,
+            is_signed=field.signed or field.is_float,
+            conversion=conversion,
+            unit=dbc_text(field.unit) or None,
+            **paging,
+        )
         if field.flags:
             signal.comment = ", ".join(f"{flag.value} {flag.name}" for flag in field.flags)
         if field.high is not None:

@@ -113,9 +113,14 @@ def width(fields: tuple[Field, ...]) -> int:
 def channel_field(channel: Channel) -> Field:
     offset = float(Decimal(repr(channel.resolution)) * channel.low)
     return Field(
-        channel.name, channel.bits, channel.unit, channel.resolution, offset,
-        channel.low, channel.high,
-    )  # fmt: skip
+        channel.name,
+        channel.bits,
+        channel.unit,
+        channel.resolution,
+        offset,
+        channel.low,
+        channel.high,
+    )
 
 
 @dataclass(frozen=True)

@@ -132,9 +132,13 @@ class Packer:
         fields = tuple(channel_field(self._channels[c]) for c in channels)
         name = "_".join([self._agent.name, *(each.name for each in fields)])
         return Message(
-            self._kind, self._agent.rank, name, self._framing.header, fields + self._extra,
+            self._kind,
+            self._agent.rank,
+            name,
+            self._framing.header,
+            fields + self._extra,
             tuple(channels),
-        )  # fmt: skip
+        )
 
 
 def _subsets(groups: tuple[int, ...]) -> Iterator[tuple[int, ...]]:

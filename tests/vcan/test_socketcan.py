@@ -19,7 +19,7 @@ from ebse_can.errors import EbseError
 from ebse_can.network.schema import BusTable
 from tests.daemons import BUDGET, Fleet, sh, until, zones_file
 from tests.support import SHARED, cli, needs_shared, network, raw_config, read_table
-from tests.test_watch import DBC
+from tests.watch.test_watch import DBC
 
 pytestmark = pytest.mark.vcan
 FD = {
@@ -108,8 +108,10 @@ async def test_a_link_knows_its_own_frames_and_ignores_all_but_its_block():
     seen = []
     await until(lambda: seen.extend(ours.drain()) or len(seen) >= 3, "three frames")
     assert [(i, data, own) for i, data, _, own in seen] == [
-        (0x123, b"t", False), (0x222, b"t", False), (0x150, b"o", True),
-    ]  # fmt: skip
+        (0x123, b"t", False),
+        (0x222, b"t", False),
+        (0x150, b"o", True),
+    ]
     ours.close()
     theirs.close()
 

@@ -84,9 +84,10 @@ async def test_the_deployment_page():
 
 async def test_hwmon_on_the_kernels_own_driver():
     bus = next(
-        path.parent for path in Path("/sys/bus/i2c/devices").glob("i2c-*/name")
+        path.parent
+        for path in Path("/sys/bus/i2c/devices").glob("i2c-*/name")
         if "stub" in path.read_text()
-    )  # fmt: skip
+    )
     await sh(f"/run/busybox i2cset -y {bus.name[4:]} 0x48 0 0x8019 w")  # 25.5 °C, bytes swapped
     (bus / "new_device").write_text("lm75 0x48")
     for device in ("lm75", f"{bus.name[4:]}-0048"):

@@ -43,11 +43,15 @@ class BudgetRule(Rule):
         name = f"{self.network.agents[rank].name}_correction" + (f"_x{factor}" if scale else "")
         return [
             Message(
-                Kind.CORRECTION, rank, f"{name}_{part}" if len(pieces) > 1 else name,
-                self.framing.header, tuple(fields[piece]), tuple(range(len(fields))[piece]),
+                Kind.CORRECTION,
+                rank,
+                f"{name}_{part}" if len(pieces) > 1 else name,
+                self.framing.header,
+                tuple(fields[piece]),
+                tuple(range(len(fields))[piece]),
             )
             for part, piece in enumerate(pieces, start=1)
-        ]  # fmt: skip
+        ]
 
     @property
     def messages(self) -> list[Message]:
@@ -166,10 +170,12 @@ class _ShareTrigger(Trigger):
     def _digits(share: Vector, messages: list[Message], largest: int) -> Frames:
         frames = {}
         for message in messages:
-            digits = tuple([
-                round(max(-largest, min(largest, share[i] / field.scale)))
-                for i, field in zip(message.channels, message.body, strict=True)
-            ])  # fmt: skip
+            digits = tuple(
+                [
+                    round(max(-largest, min(largest, share[i] / field.scale)))
+                    for i, field in zip(message.channels, message.body, strict=True)
+                ]
+            )
             if any(digits):
                 frames[message] = digits
         return frames

@@ -88,11 +88,15 @@ class HeldInputs:
         self, groups: tuple[Group, ...], tick: Tick, applied: Applied, hold: bool, announce: bool
     ) -> tuple[int, ...]:
         held = cast(Vector, tick.held)
-        return tuple([
-            i for i, group in enumerate(groups)
-            if announce or not group.threshold
-            or distance(group, applied, held) >= group.threshold * TIE
-        ])  # fmt: skip
+        return tuple(
+            [
+                i
+                for i, group in enumerate(groups)
+                if announce
+                or not group.threshold
+                or distance(group, applied, held) >= group.threshold * TIE
+            ]
+        )
 
 
 class PredictedInputs(HeldInputs):

@@ -78,9 +78,9 @@ def _spread(network: Network, agent: Member) -> Array:
         for group in agent.actuators
         for i in group.channels
     ]
-    gain = np.hstack([
-        network.L[:, agent.outputs] * noise, network.input_error_gain[:, agent.inputs] * untold
-    ])  # fmt: skip
+    gain = np.hstack(
+        [network.L[:, agent.outputs] * noise, network.input_error_gain[:, agent.inputs] * untold]
+    )
     return influence(network.error_dynamics, gain)
 
 

@@ -15,7 +15,7 @@ from ebse_can.drivers import hwmon, iio, onewire, pwm, signals, sysfs, threaded
 from ebse_can.drivers.base import Context, DriverError
 from ebse_can.drivers.registry import make_actuator, make_source
 from tests.support import network
-from tests.test_watch import DBC
+from tests.watch.test_watch import DBC
 
 
 def device(root, link, real, **attributes):
@@ -122,10 +122,17 @@ def test_iio_dac_tells_what_it_really_wrote(tmp_path):
 def test_hwmon(tmp_path, channel, expected):
     device(tmp_path, "class/hwmon/hwmon0", "cpu/hwmon0", name="cpu", temp1_input=99000)
     chip = device(
-        tmp_path, "class/hwmon/hwmon7", "i2c/hwmon7", name="ina", temp1_input=-2500,
-        temp1_label="Board", in0_input=3300, curr1_input=250, power1_average=1_500_000,
+        tmp_path,
+        "class/hwmon/hwmon7",
+        "i2c/hwmon7",
+        name="ina",
+        temp1_input=-2500,
+        temp1_label="Board",
+        in0_input=3300,
+        curr1_input=250,
+        power1_average=1_500_000,
         fan1_input=900,
-    )  # fmt: skip
+    )
     options = hwmon.HwmonOptions(driver="hwmon", device="ina", channel=channel, sysfs=str(tmp_path))
     assert hwmon.HwmonSensor(options).read() == expected
     (chip / f"{channel.replace('Board', 'temp1')}_fault").write_text("1\n")

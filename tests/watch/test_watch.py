@@ -71,9 +71,14 @@ def test_every_frame_of_the_car_decodes_as_cantools_has_it():
 def test_odd_frames_are_shown_as_such(dump):
     done = dump("--json")
     assert [each.get("note", each["signals"]) for each in objects(done)] == [
-        {"Temp": 20.5, "Mode": 1}, {"Flow": -1}, "short frame: 1 of 2 bytes", "unknown frame",
-        "error frame: bus-off", "remote frame", {"Temp": 21, "Mode": 0},
-    ]  # fmt: skip
+        {"Temp": 20.5, "Mode": 1},
+        {"Flow": -1},
+        "short frame: 1 of 2 bytes",
+        "unknown frame",
+        "error frame: bus-off",
+        "remote frame",
+        {"Temp": 21, "Mode": 0},
+    ]
     assert "line 6 is not a frame" in done.stderr
     assert "line 9 is not a frame" in done.stderr
 

@@ -44,10 +44,11 @@ def test_the_codec_and_the_dbc_file_agree(seed, bus, budget, rng):
             continue
         fields = message.header + message.body
         values = tuple(
-            rng.randint(f.low, f.high) if f.high is not None
+            rng.randint(f.low, f.high)
+            if f.high is not None
             else rng.getrandbits(f.bits) - (f.signed << f.bits - 1)
             for f in fields
-        )  # fmt: skip
+        )
         data = chosen.codec.encode(message, values)
         assert chosen.codec.decode(message, data) == values
         physical = theirs.decode(data, decode_choices=False)

@@ -82,9 +82,15 @@ def children_of(folder):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 async def test_the_demo_leaves_nothing_behind(folder, number):
     process = await asyncio.create_subprocess_exec(
-        *COMMAND, "demo", "batch_reactor", "--seconds=500", start_new_session=True,
-        env=os.environ | {"TMPDIR": str(folder)}, stdout=subprocess.PIPE, stderr=subprocess.PIPE,
-    )  # fmt: skip
+        *COMMAND,
+        "demo",
+        "batch_reactor",
+        "--seconds=500",
+        start_new_session=True,
+        env=os.environ | {"TMPDIR": str(folder)},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+    )
     await until(lambda: len(list(folder.glob("*/*.sock"))) == 4, "all are running")
     os.killpg(process.pid, number)  # as a terminal does
     _, errors = await process.communicate()
@@ -98,9 +104,16 @@ async def test_daemons_heal_and_their_log_replays_to_their_settled_estimates(fol
     network, log = zones_file(folder, **QUICK, **tables), folder / "bus.log"
     with start_bus(folder) as channel:
         recorder = await asyncio.create_subprocess_exec(
-            *COMMAND, "dump", "--network", network, "--channel", channel, "--record", log,
+            *COMMAND,
+            "dump",
+            "--network",
+            network,
+            "--channel",
+            channel,
+            "--record",
+            log,
             stdout=subprocess.DEVNULL,
-        )  # fmt: skip
+        )
         async with Fleet(folder, network, channel, "--plant", folder / "plant") as fleet:
             await fleet.start("left")
             await fleet.start("right")
@@ -236,9 +249,12 @@ async def test_an_embedded_daemon_with_a_failing_actuator(folder, local_bus):
 
     network, heater = zones_file(folder, **QUICK), Heater()
     daemon = Daemon(
-        network, agent="left", channel=local_bus, sensors={"temp1": Thermometer()},
+        network,
+        agent="left",
+        channel=local_bus,
+        sensors={"temp1": Thermometer()},
         actuators={"heater1": heater},
-    )  # fmt: skip
+    )
     async with Fleet(folder, network, local_bus, "--plant", folder / "plant") as fleet:
         await fleet.start("right")
         running = asyncio.create_task(daemon.run())

@@ -82,9 +82,12 @@ def test_the_decay_constants_hold_for_every_power(name):
 def test_the_papers_bounds_on_a_scalar_network():
     raw = random_raw(0, states=1, agents=1, control=False)
     raw["model"] = {
-        "time": "discrete", "states": [{"name": "x"}], "A": [[0.5]], "C": [[1]],
+        "time": "discrete",
+        "states": [{"name": "x"}],
+        "A": [[0.5]],
+        "C": [[1]],
         "outputs": [{"name": "y", "range": [-1, 1], "resolution": 0.01}],
-    }  # fmt: skip
+    }
     raw |= {"observer": {"L": [[0.5]]}, "simulation": {}}
     raw["agents"] = [{"name": "a", "id": 1, "sensors": [{"outputs": ["y"], "threshold": 0.3}]}]
     limits = Limits(0.0, 0.06, 0.12, 1.0, 0.3, 0.6)
@@ -139,17 +142,30 @@ def twitchy():
     """An integrator under a gain that is stable only if the input acts at once."""
     channel = {"range": [-1, 1], "resolution": 0.001}
     return {
-        "format": 1, "name": "twitchy", "rate_hz": 10, "protocol": {"window_s": 0.07},
+        "format": 1,
+        "name": "twitchy",
+        "rate_hz": 10,
+        "protocol": {"window_s": 0.07},
         "model": {
-            "time": "continuous", "states": [{"name": "x"}], "A": [[0]], "B": [[1]], "C": [[1]],
-            "outputs": [{"name": "y"} | channel], "inputs": [{"name": "u"} | channel],
+            "time": "continuous",
+            "states": [{"name": "x"}],
+            "A": [[0]],
+            "B": [[1]],
+            "C": [[1]],
+            "outputs": [{"name": "y"} | channel],
+            "inputs": [{"name": "u"} | channel],
         },
-        "observer": {"L": [[1]]}, "controller": {"K": [[18]]},
-        "agents": [{
-            "name": "a", "id": 1, "sensors": [{"outputs": ["y"], "threshold": 0.1}],
-            "actuators": [{"inputs": ["u"]}],
-        }],
-    }  # fmt: skip
+        "observer": {"L": [[1]]},
+        "controller": {"K": [[18]]},
+        "agents": [
+            {
+                "name": "a",
+                "id": 1,
+                "sensors": [{"outputs": ["y"], "threshold": 0.1}],
+                "actuators": [{"inputs": ["u"]}],
+            }
+        ],
+    }
 
 
 def test_the_loop_is_checked_with_the_windows_delay():
