@@ -4,9 +4,8 @@ from math import dist
 
 import numpy as np
 
-from ebse_can.core.rules.base import Trigger
-from ebse_can.core.rules.paper import PaperRule
-from ebse_can.core.tick import Tick
+from ebse_can.core.estimation import Tick, Trigger
+from ebse_can.core.estimation.rules.paper import PaperRule
 from ebse_can.network.gains import kalman_gain
 from ebse_can.network.model import Member, Network
 from ebse_can.wire.messages import Framing, Update

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ebse_can.core.status import Fault, Reason, Status
+    from ebse_can.core.membership import Fault, Reason, Status
     from ebse_can.daemon.embedded import Daemon
     from ebse_can.design.systems import write_network
     from ebse_can.drivers.base import Actuator, Sensor
@@ -35,7 +35,7 @@ __all__ = [
 
 # Each is loaded on first use, so that the command line starts without numpy.
 _HOMES = {
-    "core.status": ("Fault", "Reason", "Status"),
+    "core.membership": ("Fault", "Reason", "Status"),
     "daemon.embedded": ("Daemon",),
     "design.systems": ("write_network",),
     "drivers.base": ("Actuator", "Sensor"),

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from ebse_can.core.status import Fault, Reason, Status
+from ebse_can.core.membership import Fault, Reason, Status
 from ebse_can.errors import EbseError
 
 

@@ -15,6 +15,7 @@ from ebse_can.sim.faults import Script, random_script
 from ebse_can.sim.world import World
 from ebse_can.wire.messages import HEARTBEAT_TICK_BITS
 from tests.support import REACTOR_BUDGET, TANKS_BUDGET, network_from, protocol, random_raw
+from tests.worlds import history_of
 
 FAULTY_TICKS, QUIET_TICKS = 600, 420
 SILENCING = ("crash", "stall", "link_down", "bus_off", "full_queue", "sensor")
@@ -95,7 +96,7 @@ class LagWatch:
         if other is None or not other.status.guaranteed:
             return False
         number = one.tick - 10
-        ticks = [a.presence.replica.history.ticks.get(number) for a in (one, other)]
+        ticks = [history_of(a).ticks.get(number) for a in (one, other)]
         if None in ticks or not all(hasattr(tick, "estimate") for tick in ticks):
             return False
         return (np.abs(np.subtract(ticks[0].estimate, ticks[1].estimate)) > 200 * self.units).any()
@@ -124,13 +125,13 @@ def run_schedule(seed):
 
     agents = [board.agent for board in world.boards]
     assert all(agents), "an agent is still refused"
-    assert len({agent.presence.timekeeper.master for agent in agents}) == 1
+    assert len({agent.diagnostics().master for agent in agents}) == 1
     assert max(a.tick for a in agents) - min(a.tick for a in agents) <= 1
     # A plant that fell over during the faults stays out of its sensors' range.
     reasons = {fault.reason for agent in agents for fault in agent.status.faults}
     assert reasons <= {"settling", "sensor_out_of_range"}, reasons
     number = min(agent.tick for agent in agents) - 1
-    estimates = np.array([a.presence.replica.history.ticks[number].estimate for a in agents])
+    estimates = np.array([history_of(a).ticks[number].estimate for a in agents])
     assert (np.ptp(estimates, axis=0) <= 10 * watch.units + 1e-6 * np.abs(estimates[0])).all()
     return watch.checked, world.finish()
 

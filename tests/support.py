@@ -24,6 +24,8 @@ needs_shared = pytest.mark.skipif(
 )
 
 REACTOR_BUDGET = {"rule": "budget", "tolerance": {"x1": 0.1, "x2": 0.05, "x3": 0.2, "x4": 0.2}}
+NOISY = {"simulation": {"measurement_noise": [0.2] * 6, "process_noise": [0, 0.01, 0, 0]}}
+BOTH_CUBES = pytest.mark.parametrize("name", ["cube", "cube_budget"])
 TANKS_BUDGET = {"rule": "budget", "tolerance": {"h1": 0.01, "T1": 0.2, "h2": 0.01, "T2": 0.2}}
 
 

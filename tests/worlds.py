@@ -26,12 +26,17 @@ def agent(running, name):
     return next(board.agent for board in running.boards if board.member.name == name)
 
 
+def replica_of(each):
+    return each._epoch.replica
+
+
+def history_of(each):
+    return replica_of(each).history
+
+
 def estimates_at(running, tick):
     """As the living agents' histories have them now."""
-    histories = [board.agent.presence.replica.history for board in running.boards if board.agent]
-    for history in histories:
-        history.refresh()
-    return np.array([history.ticks[tick].estimate for history in histories])
+    return np.array([history_of(b.agent).at(tick).estimate for b in running.boards if b.agent])
 
 
 def apart(running):

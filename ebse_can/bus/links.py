@@ -18,7 +18,7 @@ import can
 
 from ebse_can.bus import local
 from ebse_can.bus.channels import LOCAL, SOCKETCAN, Channel, LinkError, link_is_up, link_mtu
-from ebse_can.core.clock import StampConverter
+from ebse_can.core.timesync import StampConverter
 from ebse_can.network.schema import BusTable
 from ebse_can.wire.frame import Arrival
 

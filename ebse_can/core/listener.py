@@ -2,20 +2,26 @@
 
 from collections import Counter, deque
 from collections.abc import Callable
+from typing import NamedTuple
 
-from ebse_can.core.condition import replica_faults
+from ebse_can.core.estimation import Tick
+from ebse_can.core.membership import Fault, LifeCycle, Peer, Reason, Status
+from ebse_can.core.node import Replica
 from ebse_can.core.protocol import Protocol
-from ebse_can.core.replica import Replica
-from ebse_can.core.status import Fault, Reason, Status
-from ebse_can.core.tick import Tick
-from ebse_can.wire.codec import Values
-from ebse_can.wire.messages import HEARTBEAT_TICK_BITS, Health, Kind, Message, Phase
+from ebse_can.wire.messages import HEARTBEAT_TICK_BITS, Health, Message, Phase
+from ebse_can.wire.payloads import Heartbeat, Request, Sequenced, Sync
 from ebse_can.wire.schedule import LEAD_TICKS
 
 _NAME = "listener"
 _MOST_WAITING = 50_000
 _TICKS = 1 << HEARTBEAT_TICK_BITS
 _OFF_TIME_TO_BELIEVE = 2
+
+
+class _Received(NamedTuple):
+    message: Message
+    payload: Sequenced | Heartbeat
+    stamp_ns: int
 
 
 class Listener:
@@ -30,9 +36,9 @@ class Listener:
     ) -> None:
         self._protocol, self._schedule, self._on_settled = protocol, protocol.schedule, on_settled
         self.counts: Counter[str] = Counter()
-        self.replica: Replica | None = None
-        self.strangers: dict[int, int] = {}  # fingerprints by rank
-        self._waiting: deque[tuple[Message, Values, int]] = deque(maxlen=_MOST_WAITING)
+        self._replica: Replica | None = None
+        self.mismatched: dict[int, int] = {}  # fingerprints by rank
+        self._waiting: deque[_Received] = deque(maxlen=_MOST_WAITING)
         self._rough_offset_ns: int | None = None  # the network's time less the stamps'
         self._offset_ns = 0
         self._off_time = 0
@@ -42,44 +48,46 @@ class Listener:
         """Return the frame's message, if it is one of the network's."""
         protocol = self._protocol
         message = protocol.by_id.get(frame_id)
-        if message is None or (values := protocol.codec.decode(message, data)) is None:
+        if message is None or (payload := protocol.codec.decode(message, data)) is None:
             self.counts["dropped_malformed" if message else "dropped_foreign"] += 1
             return None
-        if message.kind is Kind.SYNC and values[0] == protocol.tag:
-            self._rough_offset_ns = values[-1] * 1000 - stamp_ns
-        elif message.kind is Kind.HEARTBEAT and values[3] != protocol.short_fingerprint:
-            self.strangers[message.sender] = values[3]
-        elif message.kind not in (Kind.SYNC, Kind.REQUEST):
-            if message.kind is Kind.HEARTBEAT:
-                self.strangers.pop(message.sender, None)
-                self._follow_time(values, stamp_ns)
-            self._take(message, values, stamp_ns)
+        if isinstance(payload, Sync):
+            if payload.tag == protocol.tag:
+                self._rough_offset_ns = payload.time_us * 1000 - stamp_ns
+        elif not isinstance(payload, Heartbeat):
+            if not isinstance(payload, Request):
+                self._take(message, payload, stamp_ns)
+        elif payload.fingerprint != protocol.short_fingerprint:
+            self.mismatched[message.sender] = payload.fingerprint
+        else:
+            self.mismatched.pop(message.sender, None)
+            self._follow_time(payload, stamp_ns)
+            self._take(message, payload, stamp_ns)
         return message
 
-    def _follow_time(self, values: Values, stamp_ns: int) -> None:
-        _, low, phase, _, _, health = values
-        if phase != Phase.RUNNING or self._rough_offset_ns is None:
+    def _follow_time(self, heartbeat: Heartbeat, stamp_ns: int) -> None:
+        if heartbeat.phase != Phase.RUNNING or self._rough_offset_ns is None:
             return
-        schedule, replica = self._schedule, self.replica
+        schedule, replica = self._schedule, self._replica
         rough = schedule.tick_at(stamp_ns + self._rough_offset_ns)
         if replica:
             # Soon after a step in the stamps, the history still knows best which tick it is.
             now = replica.history.now
-            continues = abs(_nearest(low, now) - now) <= schedule.timeout_ticks
+            continues = abs(_nearest(heartbeat.tick, now) - now) <= schedule.timeout_ticks
             rough = now if continues else rough
-        tick = _nearest(low, rough)
+        tick = _nearest(heartbeat.tick, rough)
         offset_ns = schedule.start_ns(tick) + schedule.period_ns // 2 - stamp_ns
         if replica and abs(offset_ns - self._offset_ns) > schedule.period_ns * 3 // 2:
             self._off_time += 1
-            if self._off_time < _OFF_TIME_TO_BELIEVE or not health & Health.MASTER.value:
+            if self._off_time < _OFF_TIME_TO_BELIEVE or not heartbeat.health & Health.MASTER:
                 return
             if not continues:
                 self.finish()
         self._off_time = 0
-        if self.replica is None:
+        if self._replica is None:
             self._offset_ns = offset_ns
             self._begin(tick)
-        elif health & Health.MASTER.value:
+        elif heartbeat.health & Health.MASTER:
             self._offset_ns = offset_ns
 
     def _begin(self, tick: int) -> None:
@@ -87,9 +95,11 @@ class Listener:
         schedule, waiting = self._schedule, list(self._waiting)
         self._waiting.clear()
         earliest = tick - 4 * schedule.sync_ticks
-        waiting = [each for each in waiting if earliest <= self._tick_at(each[2]) <= tick + 1]
-        first = self._tick_at(waiting[0][2]) if waiting else tick
-        self.replica = Replica(self._protocol, None, first, self.counts, None, self._on_settled)
+        waiting = [each for each in waiting if earliest <= self._tick_at(each.stamp_ns) <= tick + 1]
+        first = self._tick_at(waiting[0].stamp_ns) if waiting else tick
+        self._replica = Replica(
+            self._protocol, None, LifeCycle(), first, self.counts, None, self._on_settled
+        )
         self._last_arrival = -1
         self._presume_until = first + schedule.timeout_ticks if first >= 0 else -1
         for each in waiting:
@@ -98,30 +108,30 @@ class Listener:
     def _tick_at(self, stamp_ns: int) -> int:
         return self._schedule.tick_at(stamp_ns + self._offset_ns)
 
-    def _take(self, message: Message, values: Values, stamp_ns: int) -> None:
-        replica = self.replica
+    def _take(self, message: Message, payload: Sequenced | Heartbeat, stamp_ns: int) -> None:
+        replica = self._replica
         if replica is None:
-            self._waiting.append((message, values, stamp_ns))
+            self._waiting.append(_Received(message, payload, stamp_ns))
             return
         history, arrival = replica.history, self._tick_at(stamp_ns)
         if abs(arrival - history.now) > 2 * self._schedule.timeout_ticks and arrival >= 0:
             self.finish()  # a long silence, or a step in the stamps: take the time anew
-            self._waiting.append((message, values, stamp_ns))
+            self._waiting.append(_Received(message, payload, stamp_ns))
             return
         self.advance(stamp_ns)
         # In mid-run, an agent's first frame since we began to listen may not be a heartbeat.
-        running = message.kind is not Kind.HEARTBEAT or values[2] == Phase.RUNNING
+        running = not isinstance(payload, Heartbeat) or payload.phase == Phase.RUNNING
         if running and 0 <= arrival <= self._presume_until:
-            replica.peers.presume(message.sender, values[0], arrival - LEAD_TICKS - 1)
-        if message.kind is not Kind.HEARTBEAT:
-            replica.on_sequenced(message, values, arrival)
-        elif values[2] != Phase.LISTENING:
-            replica.on_heartbeat(message.sender, values, arrival)
+            replica.presume_running(message.sender, payload.seq, arrival - LEAD_TICKS - 1)
+        if not isinstance(payload, Heartbeat):
+            replica.on_sequenced(message, payload, arrival)
+        elif payload.phase != Phase.LISTENING:
+            replica.on_heartbeat(message.sender, payload, arrival)
         self._last_arrival = arrival
 
     def advance(self, stamp_ns: int) -> None:
         """Let time pass, as long as the network may still be there."""
-        if replica := self.replica:
+        if replica := self._replica:
             limit = (
                 max(self._last_arrival, replica.history.oldest) + 2 * self._schedule.timeout_ticks
             )
@@ -132,16 +142,43 @@ class Listener:
 
     def finish(self) -> None:
         """Hand over the ticks that are left, up to the last that any agent spoke of."""
-        if replica := self.replica:
+        if replica := self._replica:
             replica.history.advance(self._last_arrival + 1)
-            replica.history.flush(min(self._last_arrival + 1, replica.peers.last_tick))
-        self.replica = self._rough_offset_ns = None
+            replica.history.flush(min(self._last_arrival + 1, replica.last_tick))
+        self._replica = self._rough_offset_ns = None
 
     @property
     def status(self) -> Status:
-        if self.replica is None:
+        if self._replica is None:
             return Status((Fault(Reason.CLOCK_UNSYNCHRONIZED, _NAME),))
-        return Status(tuple(replica_faults(self.replica, _NAME)))
+        return Status(tuple(self._replica.faults(_NAME)))
+
+    @property
+    def tick(self) -> int | None:
+        """The last tick that has closed."""
+        return self._replica.history.now - 1 if self._replica else None
+
+    @property
+    def closed(self) -> Tick | None:
+        """That tick's record, once we have the network's estimate."""
+        replica, tick = self._replica, self.tick
+        if replica is None or tick is None or replica.life.joining:
+            return None
+        return replica.history.at(tick) if replica.history.holds(tick) else None
+
+    @property
+    def master(self) -> int | None:
+        return min(self._replica.peers.masters, default=None) if self._replica else None
+
+    @property
+    def last_reset(self) -> int | None:
+        if self._replica is None:
+            return None
+        tick = max(self._replica.results.last_result, self._replica.results.last_call)
+        return tick if tick >= 0 else None
+
+    def peer(self, rank: int) -> Peer | None:
+        return self._replica.peers.by_rank[rank] if self._replica else None
 
 
 def _nearest(low: int, near: int) -> int:

@@ -6,14 +6,19 @@ from functools import cached_property
 
 import numpy as np
 
-from ebse_can.core.rules import RULES, Rule
-from ebse_can.core.state import CheckValue
+from ebse_can.core.estimation import RULES, CheckValue, Rule
 from ebse_can.errors import DesignError, InputError
 from ebse_can.network.model import Network
 from ebse_can.wire.codec import Codec
 from ebse_can.wire.dbc import dbc_string
 from ebse_can.wire.frame import frame_ns
-from ebse_can.wire.messages import HEARTBEAT_TICK_BITS, Framing, Kind, Message, housekeeping
+from ebse_can.wire.messages import (
+    HEARTBEAT_TICK_BITS,
+    Framing,
+    Kind,
+    Message,
+    housekeeping_messages,
+)
 from ebse_can.wire.schedule import Schedule, make_schedule
 
 ID_BLOCK = 256
@@ -38,9 +43,11 @@ class Protocol:
         for tick_bits in (8, HEARTBEAT_TICK_BITS):
             framing = Framing(tick_bits, 512 if bus.fd else 64)
             self.rule = rule = make_rule(network, framing)
-            self.chores = housekeeping(network, framing)
+            self.housekeeping = housekeeping_messages(network, framing)
             self.worst_case = rule.worst_case(self.cost_ns) + rule.inputs.worst_case(self.cost_ns)
-            self.schedule = make_schedule(network, self.worst_case, self.chores[Kind.STATE][0])
+            self.schedule = make_schedule(
+                network, self.worst_case, self.housekeeping[Kind.STATE][0]
+            )
             if self.schedule.history_ticks <= 0.75 * 2**tick_bits:
                 break
         else:
@@ -56,9 +63,11 @@ class Protocol:
 
     def _assign_ids(self) -> dict[int, Message]:
         """Heartbeats count down from the block's end, where agents with another file find them."""
-        bus, heartbeats = self.network.file.bus, self.chores[Kind.HEARTBEAT]
+        bus, heartbeats = self.network.file.bus, self.housekeeping[Kind.HEARTBEAT]
         rising = self.rule.messages + self.rule.inputs.messages
-        rising += [m for kind, ms in self.chores.items() if kind is not Kind.HEARTBEAT for m in ms]
+        rising += [
+            m for kind, ms in self.housekeeping.items() if kind is not Kind.HEARTBEAT for m in ms
+        ]
         size = ID_BLOCK * math.ceil((len(rising) + len(heartbeats)) / ID_BLOCK)
         limit = 1 << (29 if bus.extended_ids else 11)
         size = min(size, limit - bus.first_id)
@@ -77,7 +86,7 @@ class Protocol:
 
     @cached_property
     def codec(self) -> Codec:
-        return Codec(self.network, list(self.by_id.values()))
+        return Codec(list(self.by_id.values()))
 
     @cached_property
     def check(self) -> CheckValue:

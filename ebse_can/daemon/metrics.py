@@ -12,7 +12,8 @@ from prometheus_client.registry import Collector
 
 from ebse_can.bus.links import STATES, Link
 from ebse_can.core.agent import Agent
-from ebse_can.core.status import Reason
+from ebse_can.core.membership import Reason
+from ebse_can.core.node import Diagnostics
 from ebse_can.daemon.lateness import Lateness
 from ebse_can.errors import InputError
 from ebse_can.results.traffic import KIND_NAMES, group_names, groups_by_message
@@ -43,15 +44,15 @@ class _AgentCollector(Collector):
 
     def collect(self) -> Iterator[Metric]:
         agent, link = self._agent, self._link
-        counts = agent.counts + link.counts
+        counts, diagnostics = agent.counts + link.counts, agent.diagnostics()
         for name, text in _COUNTERS.items():
             yield CounterMetricFamily(f"ebse_{name}", text, counts[name])
         drops = {k.removeprefix("dropped_"): v for k, v in counts.items() if "dropped_" in k}
         yield _family(CounterMetricFamily, "frames_dropped", "Frames not used.", "reason", drops)
-        yield from self._traffic()
-        yield from self._timing()
+        yield from self._traffic(diagnostics)
+        yield from self._timing(diagnostics)
         faults = {fault.reason for fault in agent.status.faults}
-        peers = agent.presence.replica.peers.running if agent.presence.replica else set()
+        peers = diagnostics.running_peers
         others = [a for a in agent.protocol.network.agents if a is not agent.member]
         yield GaugeMetricFamily("ebse_guaranteed", "1 if the guarantee holds.", not faults)
         for name, text, label, values in (
@@ -61,19 +62,19 @@ class _AgentCollector(Collector):
         ):
             yield _family(GaugeMetricFamily, name, text, label, values)
 
-    def _traffic(self) -> Iterator[Metric]:
+    def _traffic(self, diagnostics: Diagnostics) -> Iterator[Metric]:
         member = self._agent.member
         sends = Counter(dict.fromkeys((g.name for g in member.sensors + member.actuators), 0))
         frames: Counter[str] = Counter()
-        for message, count in self._agent.outbox.sent.items():
+        for message, count in diagnostics.frames_sent.items():
             frames[KIND_NAMES[message.kind]] += count
             for group in self._groups[message]:
                 sends[self._names[group]] += count
         yield _family(CounterMetricFamily, "sends", "Times a group was sent.", "group", sends)
         yield _family(CounterMetricFamily, "frames_sent", "Frames sent.", "kind", frames)
 
-    def _timing(self) -> Iterator[Metric]:
-        lateness, timekeeper = self._lateness, self._agent.presence.timekeeper
+    def _timing(self, diagnostics: Diagnostics) -> Iterator[Metric]:
+        lateness, leading = self._lateness, diagnostics.master == self._agent.member.rank
         within = lateness.at_most([1000 * limit for limit in _BUCKETS_US])
         buckets = [(str(us / 1e6), count) for us, count in zip(_BUCKETS_US, within, strict=True)]
         yield HistogramMetricFamily(
@@ -82,15 +83,17 @@ class _AgentCollector(Collector):
             [*buckets, ("+Inf", lateness.count)],
             lateness.total_ns / 1e9,
         )
-        yield GaugeMetricFamily("ebse_time_master", "1 on the time master.", timekeeper.leading)
-        if clock := timekeeper.clock:
+        yield GaugeMetricFamily("ebse_time_master", "1 on the time master.", leading)
+        if diagnostics.clock_offset_ns is not None:
             yield GaugeMetricFamily(
                 "ebse_clock_offset_seconds",
                 "The master's time less ours, at the last sync.",
-                clock.residual_ns / 1e9,
+                diagnostics.clock_offset_ns / 1e9,
             )
             yield GaugeMetricFamily(
-                "ebse_clock_drift_ratio", "How much faster the network's clock runs.", clock.rate
+                "ebse_clock_drift_ratio",
+                "How much faster the network's clock runs.",
+                diagnostics.clock_drift,
             )
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import uvloop
 
-from ebse_can.core.tick import Tick
+from ebse_can.core.estimation import Tick
 from ebse_can.daemon.log import logging_off_the_tick
 from ebse_can.daemon.service import Hosting, Service
 from ebse_can.daemon.settings import Settings

@@ -12,8 +12,8 @@ from typing import Any
 from ebse_can.bus.links import open_link
 from ebse_can.bus.local import listening_socket
 from ebse_can.core.agent import Agent
+from ebse_can.core.estimation import Tick
 from ebse_can.core.protocol import Protocol
-from ebse_can.core.tick import Tick
 from ebse_can.daemon.devices import Actuators, Sensors
 from ebse_can.daemon.publisher import Publisher
 from ebse_can.daemon.settings import Settings
@@ -76,7 +76,7 @@ class Service:
             "ticks_missed": agent.counts["ticks_missed"],
             "lateness_us": ticker.lateness.summary_us(),
             "cpu_share": share,
-            "frames_sent": sum(agent.outbox.sent.values()),
+            "frames_sent": sum(agent.diagnostics().frames_sent.values()),
             "events": dict(sorted((+agent.counts).items())),
             "status": status_json(agent.status),
         }

@@ -7,7 +7,7 @@ import socket
 
 from ebse_can.bus.links import BUS_OFF, DOWN, MISSING, UP, Link
 from ebse_can.core.agent import Agent
-from ebse_can.core.status import Reason, Status
+from ebse_can.core.membership import Reason, Status
 
 _log = logging.getLogger(__name__)
 _LOOK_NS = 250_000_000

@@ -5,9 +5,10 @@ import time
 from collections.abc import Callable
 
 from ebse_can.bus.links import UP, Link
-from ebse_can.core.agent import Agent, Duty
-from ebse_can.core.status import Fault, Reason, Status
-from ebse_can.core.tick import Vector
+from ebse_can.core.agent import Agent
+from ebse_can.core.estimation import Vector
+from ebse_can.core.membership import Fault, Reason, Status
+from ebse_can.core.node import CLOSE, SAMPLE
 from ebse_can.daemon.devices import Actuators, Sensors
 from ebse_can.daemon.lateness import Lateness
 from ebse_can.daemon.supervision import Supervision
@@ -17,7 +18,6 @@ from ebse_can.stream import Estimate
 
 _LONGEST_SLEEP_NS = 500_000_000  # a slow network still feeds the watchdog and drains its socket
 _BACKLOG_FRAMES = 4
-_SAMPLE, _CLOSE = Duty.SAMPLE, Duty.CLOSE
 
 
 class Ticker:
@@ -54,14 +54,14 @@ class Ticker:
         arrivals = link.drain()
         agent.link_up = link.state == UP
         duty = agent.wake(now_ns, arrivals)
-        if duty is _SAMPLE:
+        if duty is SAMPLE:
             agent.sample(self._sensors.outputs(agent.tick, now_ns))
             agent.transmit(link.send)
             self.lateness.add(agent.lateness_ns)
             if agent.missed and self.wanted():
                 self._publish_missed()
         else:
-            if duty is _CLOSE:
+            if duty is CLOSE:
                 self._close(now_ns)
             else:
                 self._between_ticks()
@@ -71,11 +71,11 @@ class Ticker:
                 self._supervision.pulse(now_ns)
             if self.idlers:
                 self._release_idlers()
-        if refusal := agent.presence.door.refusal:
+        if refusal := agent.refusal:
             self._end(EbseError(refusal))
         if (deadline_ns := agent.deadline_ns) - now_ns > _LONGEST_SLEEP_NS:
             deadline_ns = now_ns + _LONGEST_SLEEP_NS
-        if agent.outbox.queue and agent.backlog:
+        if agent.backlog:
             soon_ns = time.monotonic_ns() + _BACKLOG_FRAMES * self._schedule.frame_ns
             deadline_ns = min(deadline_ns, soon_ns)
         self.timer.arm(deadline_ns)
@@ -95,22 +95,19 @@ class Ticker:
 
     def _between_ticks(self) -> None:
         agent = self.agent
-        if self._driving and agent.actuation.is_safe and agent.estimate is None:
+        if self._driving and agent.estimate is None:
             self._driving = False  # we have left the network's time
-            self._actuators.write(agent.actuation.safe_values)
+            self._actuators.write(agent.safe_command)
         agent.transmit(self._link.send)
 
     def _publish_missed(self) -> None:
-        agent, replica = self.agent, self.agent.presence.replica
-        assert replica is not None
+        agent = self.agent
         status = Status((Fault(Reason.TICK_MISSED, agent.member.name), *agent.status.faults))
         for number in agent.missed[-self._schedule.probe_ticks :]:
-            estimate = None if replica.blank else replica.history.ticks[number].estimate
-            self._publish(number, estimate, status)
+            self._publish(number, agent.estimate_at(number), status)
 
     def _publish(self, tick: int, estimate: Vector | None, status: Status) -> None:
-        network, clock = self._network, self.agent.presence.timekeeper.clock
-        assert clock is not None
+        network = self._network
         assert self.publish is not None
         start_ns, state = self._schedule.start_ns(tick), None
         if estimate is not None:
@@ -118,9 +115,9 @@ class Ticker:
             state = {name: x + point for name, x, point in entries}
         inputs = {
             network.inputs[i].name: u + network.inputs[i].operating_point
-            for i, u in self.agent.actuation.applied.items()
+            for i, u in self.agent.applied.items()
         }
-        monotonic_s = clock.local_ns(start_ns) / 1e9
+        monotonic_s = self.agent.local_ns(start_ns) / 1e9
         self.publish(Estimate(tick, start_ns / 1e9, monotonic_s, state, inputs, status))
 
     def _release_idlers(self) -> None:

@@ -10,17 +10,17 @@ from typing import Any, Self
 
 from ebse_can.bus.channels import Channel
 from ebse_can.bus.tap import Tap
-from ebse_can.core.observer import CentralizedObserver
+from ebse_can.core.estimation import CentralizedObserver, Vector
 from ebse_can.core.protocol import Protocol
-from ebse_can.core.replica import unwrap
-from ebse_can.core.tick import Vector
 from ebse_can.demo.fleet import AgentProcess, local_bus
 from ebse_can.drivers.plant import SharedPlant
 from ebse_can.errors import EbseError
 from ebse_can.results.recorder import Recorder, Sink
 from ebse_can.watch.monitor import Monitor
 from ebse_can.wire.frame import Frame
-from ebse_can.wire.messages import Kind, Message
+from ebse_can.wire.messages import Message
+from ebse_can.wire.payloads import Data
+from ebse_can.wire.schedule import unwrap
 
 _POLL_S = 0.05
 _WAIT_FOR_PEERS_S = 300
@@ -122,10 +122,10 @@ class Session:
                 if self._on_frame:
                     self._on_frame(frame)
                 message = None if frame.error else protocol.by_id.get(frame.id)
-                if message and (values := protocol.codec.decode(message, frame.data)):
+                if message and (payload := protocol.codec.decode(message, frame.data)):
                     tick = self.tick
-                    if message.kind <= Kind.INPUT:
-                        tick = min(tick, unwrap(values[1], protocol.tick_mask, tick))
+                    if isinstance(payload, Data):
+                        tick = min(tick, unwrap(payload.tick, protocol.tick_mask, tick))
                     self._frames[min(max(tick, self._next), self._ticks - 1)].append(message)
 
     def _record(self, through: int) -> None:

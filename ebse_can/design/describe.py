@@ -3,8 +3,8 @@
 from dataclasses import asdict
 from typing import Any
 
+from ebse_can.core.estimation import split_budgets
 from ebse_can.core.protocol import Protocol
-from ebse_can.core.rules.split import split_budgets
 from ebse_can.wire.dbc import identifiers
 
 _TIMING = (

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ebse_can.core.estimation import Vector
 from ebse_can.core.protocol import Protocol
-from ebse_can.core.tick import Vector
 from ebse_can.network.model import Array
 from ebse_can.results.traffic import group_names, groups_by_message, summarize_traffic
 from ebse_can.wire.messages import Message

@@ -5,7 +5,7 @@ from typing import TextIO
 
 import numpy as np
 
-from ebse_can.core.tick import Tick
+from ebse_can.core.estimation import Tick
 from ebse_can.files.output import csv_header, csv_numbers
 from ebse_can.network.model import Network
 from ebse_can.results.recorder import Block, Sink

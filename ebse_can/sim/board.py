@@ -5,7 +5,7 @@ import random
 from collections import Counter, deque
 
 from ebse_can.core.agent import Agent
-from ebse_can.core.clock import StampConverter
+from ebse_can.core.timesync import StampConverter
 from ebse_can.network.model import Member
 from ebse_can.sim.faults import Clocks
 from ebse_can.wire.frame import Arrival

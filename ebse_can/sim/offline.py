@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ebse_can.core.observer import CentralizedObserver
+from ebse_can.core.estimation import CentralizedObserver, Tick, Vector
 from ebse_can.core.protocol import Protocol
-from ebse_can.core.tick import Tick, Vector
 from ebse_can.network.model import Network
 from ebse_can.network.plant import Plant
 from ebse_can.results.recorder import Recorder, Sink
@@ -19,7 +18,7 @@ from ebse_can.results.recorder import Recorder, Sink
 _log = logging.getLogger(__name__)
 _BLOCK_ROWS = 512
 
-Row = tuple[Sequence[int | None], Vector | Callable[[Vector], Vector], Vector | None]
+Row = tuple[Sequence[int | None], Vector | Callable[[Tick], Vector], Vector | None]
 """A tick's outputs as counts; its absolute inputs, or what gives them from the estimate; and the
 true state, if that is known."""
 
@@ -80,10 +79,10 @@ def simulated_rows(protocol: Protocol, seed: int, ticks: int) -> Iterator[Row]:
     n, both, u = len(network.states), plant.start().tolist(), plant.at_rest.copy()
     every, point = list(range(len(u))), [each.operating_point for each in network.inputs]
 
-    def control(estimate: Vector) -> Vector:
+    def control(tick: Tick) -> Vector:
         if network.F is None:
             return [channel.safe for channel in network.inputs]
-        command = protocol.rule.inputs.command(every, estimate)
+        command = protocol.rule.inputs.command(every, tick)
         u[:] = map(sub, command, point)
         return command
 
@@ -114,7 +113,7 @@ def estimate_rows(
         rule.correct(tick)
         frames = tick.sensor_frames
         if actuating:
-            values = inputs(tick.estimate) if callable(inputs) else inputs
+            values = inputs(tick) if callable(inputs) else inputs
             tick.applied = applied = [as_known(i, value) for i, value in enumerate(values)]
             for agent in actuating:
                 tick.input_frames.update(rule.inputs.decide(agent, tick, False, number == 0))

@@ -8,10 +8,11 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from ebse_can.core.agent import Agent, Duty
-from ebse_can.core.observer import CentralizedObserver
+from ebse_can.core.agent import Agent
+from ebse_can.core.estimation import CentralizedObserver, Tick, Vector
+from ebse_can.core.membership import State
+from ebse_can.core.node import CLOSE, SAMPLE
 from ebse_can.core.protocol import Protocol
-from ebse_can.core.tick import Vector
 from ebse_can.network.plant import Plant
 from ebse_can.results.recorder import Recorder, Sink
 from ebse_can.sim.board import Board
@@ -21,7 +22,6 @@ from ebse_can.wire.messages import Message
 
 _RESTART_NS = 2 * 10**9  # of an agent that was refused, as systemd would
 _BACKLOG_FRAMES = 4
-_SAMPLE, _CLOSE = Duty.SAMPLE, Duty.CLOSE
 
 
 class World:
@@ -37,7 +37,10 @@ class World:
         script: Script | None = None,
         sinks: Sequence[Sink] = (),
         tap: Tap | None = None,
+        on_settled: Callable[[Tick], None] | None = None,
     ) -> None:
+        """`on_settled` is given the last agent's ticks, once they can change no more."""
+        self._on_settled = on_settled
         network = protocol.network
         protocol.codec.remember()
         self.protocol, self._network, self._seed, self._tap = protocol, network, seed, tap
@@ -56,6 +59,7 @@ class World:
         self.central: Vector = []
         self._outputs: Vector = []
         self._own = [(agent.outputs, agent.inputs) for agent in network.agents]
+        self._at_rest = [[network.inputs[i].safe for i in agent.inputs] for agent in network.agents]
         self._acted: list[Vector | None] = [None] * len(self.boards)
         self._on_the_wire: list[Message] = []
         self._tick_ns = 0
@@ -98,11 +102,12 @@ class World:
         if board.agent or board.faults["crash"]:
             return
         local_ns, nonce = board.local_ns(self.now_ns), self._rng.getrandbits(16)
-        board.agent = Agent(self.protocol, board.member, local_ns, nonce)
+        on_settled = self._on_settled if board is self.boards[-1] else None
+        board.agent = Agent(self.protocol, board.member, local_ns, nonce, on_settled=on_settled)
         board.agent.link_up = not (board.faults["link_down"] or board.faults["bus_off"])
         board.inbox, board.delayed = [], []
-        if board.agent.actuation.controls:
-            self._apply(board, board.agent.actuation.safe_values)
+        if safe := board.agent.safe_command:
+            self._apply(board, safe)
         self._wake_at(board, self.now_ns + 1)
 
     def kill(self, board: Board) -> None:
@@ -122,19 +127,18 @@ class World:
         now_ns, schedule = self.now_ns, self.protocol.schedule
         local_ns = board.local_ns(now_ns)
         duty = agent.wake(local_ns, board.drain(now_ns, local_ns))
-        if duty is _SAMPLE:
+        if duty is SAMPLE:
             self._sample(board, agent)
-        elif duty is _CLOSE:
+        elif duty is CLOSE:
             self._close(board, agent)
-        elif agent.presence.replica is None and agent.actuation.controls:
-            self._apply(board, agent.actuation.safe_values)
+        elif agent.state is State.LISTENING and agent.safe_command:
+            self._apply(board, agent.safe_command)
         if (wake_ns := board.true_ns(agent.deadline_ns)) <= now_ns:
             wake_ns = now_ns + 1
-        if agent.outbox.queue:
-            agent.transmit(partial(self.bus.offer, board, now_ns))
-            if agent.backlog:
-                wake_ns = min(wake_ns, now_ns + _BACKLOG_FRAMES * schedule.frame_ns)
-        if agent.presence.door.refusal:
+        agent.transmit(partial(self.bus.offer, board, now_ns))
+        if agent.backlog:
+            wake_ns = min(wake_ns, now_ns + _BACKLOG_FRAMES * schedule.frame_ns)
+        if agent.refusal:
             self.kill(board)
             self.at(now_ns + _RESTART_NS, partial(self.start, board))
         else:
@@ -158,7 +162,7 @@ class World:
         inputs = agent.close()
         if inputs:
             self._apply(board, inputs)
-        agent.finish(inputs or agent.actuation.safe_values)
+        agent.finish(inputs or self._at_rest[board.member.rank])
         if board.plant_tick == self.tick:
             self._acted[board.member.rank] = agent.estimate
         self._closes += 1

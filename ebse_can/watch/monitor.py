@@ -47,25 +47,19 @@ class Monitor:
         span_s = min(self._window_s, max(now_s - (self._first_s or 0), 1 / network.rate_hz))
         frames = Counter(message.sender for _, _, message in recent if message)
         sends = Counter(self._names[g] for _, _, m in recent if m for g in self._groups[m])
-        replica, estimate = listener.replica, None
-        if replica and not replica.blank and replica.history.now > replica.history.oldest:
-            replica.history.refresh()
-            closed = replica.history.ticks[replica.history.now - 1]
-            estimate = network.by_state(network.operating_point + closed.estimate)
-        last_reset = max(replica.last_reset, replica.last_round) if replica else -1
-        masters = sorted(replica.peers.masters) if replica else []
+        closed, master = listener.closed, listener.master
         return {
             "network": network.name,
-            "tick": replica.history.now - 1 if replica else None,
+            "tick": listener.tick,
             "status": status_json(listener.status),
             "status_text": str(listener.status),
-            "master": network.agents[masters[0]].name if masters else None,
-            "last_reset_tick": last_reset if last_reset >= 0 else None,
+            "master": None if master is None else network.agents[master].name,
+            "last_reset_tick": listener.last_reset,
             "bus_load": sum(busy_s for _, busy_s, _ in recent) / span_s,
             "other_frames_per_s": sum(message is None for _, _, message in recent) / span_s,
             "error_frames": self._errors,
             "agents": {
-                agent.name: self._presence(agent.rank)
+                agent.name: self._membership(agent.rank)
                 | {
                     "frames_per_s": frames[agent.rank] / span_s,
                     "send_rate": {
@@ -75,17 +69,16 @@ class Monitor:
                 }
                 for agent in network.agents
             },
-            "estimate": estimate,
+            "estimate": closed and network.by_state(network.operating_point + closed.estimate),
         }
 
-    def _presence(self, rank: int) -> dict[str, Any]:
-        replica = self._listener.replica
-        peer = replica.peers.by_rank[rank] if replica else None
-        if rank in self._listener.strangers and not (peer and peer.sequence):
+    def _membership(self, rank: int) -> dict[str, Any]:
+        peer = self._listener.peer(rank)
+        if rank in self._listener.mismatched and not (peer and peer.admitted):
             return {"state": "wrong fingerprint", "health": []}
-        if peer is None or (peer.sequence is None and peer.heard < 0):
+        if peer is None or (not peer.admitted and peer.heard < 0):
             return {"state": "not heard", "health": []}
-        if peer.phase == Phase.LEAVING or peer.sequence is None:
+        if peer.phase == Phase.LEAVING or not peer.admitted:
             return {"state": "stopped" if peer.phase == Phase.LEAVING else "lost", "health": []}
-        flags = [str(flag.name).lower() for flag in Health(peer.health) & _SHOWN_HEALTH]
+        flags = [flag.name.lower() for flag in Health if flag & peer.health & _SHOWN_HEALTH]
         return {"state": Phase(peer.phase).name.lower(), "health": flags}

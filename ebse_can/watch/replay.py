@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from ebse_can.core.estimation import Tick
 from ebse_can.core.listener import Listener
 from ebse_can.core.protocol import Protocol
-from ebse_can.core.tick import Tick
 from ebse_can.errors import EbseError
 from ebse_can.network.model import Network
 from ebse_can.stream import status_json
@@ -53,8 +53,8 @@ def replay(
 
 def _why(protocol: Protocol, listener: Listener, count: int) -> str:
     network, schedule = protocol.network, protocol.schedule
-    if listener.strangers:
-        theirs = next(iter(listener.strangers.values()))
+    if listener.mismatched:
+        theirs = next(iter(listener.mismatched.values()))
         return (
             f"its agents have the fingerprint {theirs:04X}, and {network.source} has "
             f"{protocol.short_fingerprint:04X}. Use the network file that they ran with."

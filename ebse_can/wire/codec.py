@@ -1,46 +1,51 @@
-"""Values to bytes and back, through cantools and the messages of the network's DBC."""
+"""Payloads to bytes and back.
+
+The DBC and the codec are made from the same fields, and a property test holds the codec to what
+cantools reads from the DBC. It calls bitstruct, as cantools does, because cantools' checks and
+scaling cost four times the unpacking, and a daemon then need not load it.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from operator import add, itemgetter, sub
-from typing import Any, TypeAlias
+from operator import add, sub
+from typing import Any
 
-from cantools.database import DecodeError
-from cantools.database.utils import create_encode_decode_formats
+from ebse_can.wire.messages import Field, Kind, Message, width
+from ebse_can.wire.payloads import Data, Heartbeat, Payload, Request, RoundStep, StatePage, Sync
 
-from ebse_can.network.model import Network
-from ebse_can.wire.dbc import signal_names, to_cantools
-from ebse_can.wire.messages import Kind, Message
+try:
+    import bitstruct.c as bitstruct
+except ImportError:  # it was installed with no compiler
+    import bitstruct
 
-Values: TypeAlias = tuple[Any, ...]
-"""A message's fields in order: counts and other integers, and floats on a STATE page."""
+_FLAT: dict[Kind, Callable[..., Payload]] = {
+    Kind.SYNC: Sync,
+    Kind.REQUEST: Request,
+    Kind.ROUND: RoundStep,
+    Kind.HEARTBEAT: Heartbeat,
+}
 
 
-class _Plain:
-    """Calls the packer that cantools compiles for the message.
+class _Layout:
+    """Little-endian fields from bit 0. bitstruct is big-endian, so everything is reversed."""
 
-    `Message.decode` runs the same one, inside checks and scaling that we do not need and that cost
-    four times as much.
-    """
-
-    def __init__(self, message: Message, network: Network) -> None:
-        signals, fields = to_cantools(message, network).signals, message.header + message.body
-        packer = create_encode_decode_formats(signals, message.length).little_endian
-        self._pack, self._unpack, self._length = packer.pack, packer.unpack, message.length
-        self._names = signal_names(message)
-        self._pick = itemgetter(*self._names)
+    def __init__(self, fields: Sequence[Field], length: int) -> None:
+        padding = 8 * length - width(fields)
+        codes = [f"{'f' if f.is_float else 's' if f.signed else 'u'}{f.bits}" for f in fields]
+        self._packer = bitstruct.compile("".join([f"p{padding}"] * bool(padding) + codes[::-1]))
+        self._length = length
         self._lows = [each.low for each in fields] if any(f.low for f in fields) else None
         self._highs = [(i, each.high) for i, each in enumerate(fields) if each.high is not None]
 
-    def encode(self, values: Values) -> bytes:
-        raw = map(sub, values, self._lows) if self._lows else values
-        packed: bytes = self._pack(dict(zip(self._names, raw, strict=True)))
+    def pack(self, values: tuple[Any, ...]) -> bytes:
+        raw = tuple(map(sub, values, self._lows)) if self._lows else values
+        packed: bytes = self._packer.pack(*raw[::-1])
         return packed[::-1]
 
-    def decode(self, data: bytes) -> Values | None:
+    def unpack(self, data: bytes) -> tuple[Any, ...] | None:
         if len(data) != self._length:
             return None
-        values: Values = self._pick(self._unpack(data[::-1]))
+        values: tuple[Any, ...] = self._packer.unpack(data[::-1])[::-1]
         if self._lows:
             values = tuple(map(add, values, self._lows))
         for i, high in self._highs:
@@ -49,48 +54,75 @@ class _Plain:
         return values
 
 
-class _Paged:
-    def __init__(self, message: Message, network: Network) -> None:
-        self._dbc, names = to_cantools(message, network), iter(signal_names(message))
-        fixed = [next(names) for _ in message.header + message.body]
-        self._selector, self._selector_at = fixed[-1], len(fixed) - 1
-        self._pages = [fixed + [next(names) for _ in page] for page in message.pages]
+class _FlatCoder:
+    def __init__(self, message: Message) -> None:
+        self._layout = _Layout(message.header + message.body, message.length)
+        self._payload = _FLAT[message.kind]
 
-    def encode(self, values: Values) -> bytes:
-        signals = dict(zip(self._pages[values[self._selector_at]], values, strict=True))
-        return self._dbc.encode(signals, scaling=False, strict=False)
+    def encode(self, payload: Any) -> bytes:
+        return self._layout.pack(payload)
 
-    def decode(self, data: bytes) -> Values | None:
-        try:
-            signals: Any = self._dbc.decode_simple(data, False, scaling=False, allow_excess=False)
-        except DecodeError:  # the wrong length, or a page that does not exist
+    def decode(self, data: bytes) -> Payload | None:
+        values = self._layout.unpack(data)
+        return None if values is None else self._payload(*values)
+
+
+class _DataCoder:
+    def __init__(self, message: Message) -> None:
+        self._layout = _Layout(message.header + message.body, message.length)
+
+    def encode(self, payload: Any) -> bytes:
+        return self._layout.pack((payload.seq, payload.tick, *payload.values))
+
+    def decode(self, data: bytes) -> Payload | None:
+        values = self._layout.unpack(data)
+        return None if values is None else Data(values[0], values[1], values[2:])
+
+
+class _PageCoder:
+    def __init__(self, message: Message) -> None:
+        fixed = message.header + message.body
+        self._fixed = _Layout(fixed, message.length)
+        self._pages = [_Layout(fixed + page, message.length) for page in message.pages]
+
+    def encode(self, payload: Any) -> bytes:
+        layout: _Layout = self._pages[payload.page]
+        return layout.pack((payload.seq, payload.tick, payload.page, *payload.values))
+
+    def decode(self, data: bytes) -> Payload | None:
+        fixed = self._fixed.unpack(data)
+        if fixed is None or fixed[-1] >= len(self._pages):
             return None
-        return tuple([signals[name] for name in self._pages[signals[self._selector]]])
+        seq, tick, page = fixed
+        values = self._pages[page].unpack(data)
+        return None if values is None else StatePage(seq, tick, page, values[len(fixed) :])
+
+
+_Coder = _FlatCoder | _DataCoder | _PageCoder
 
 
 class Codec:
-    """A decoder gives None if the length is wrong or a value is out of its range."""
-
-    def __init__(self, network: Network, messages: Sequence[Message]) -> None:
+    def __init__(self, messages: Sequence[Message]) -> None:
         # All agents' housekeeping has one shape, so one coder serves each kind.
-        shared: dict[Kind, _Plain | _Paged] = {}
-        self.encoders: dict[Message, Callable[[Values], bytes]] = {}
-        self.decoders: dict[Message, Callable[[bytes], Values | None]] = {}
+        shared: dict[Kind, _Coder] = {}
+        self._coders: dict[Message, _Coder] = {}
         for message in messages:
-            coder = shared.get(message.kind)
-            coder = coder or (_Paged if message.pages else _Plain)(message, network)
-            if message.kind > Kind.INPUT:
-                shared[message.kind] = coder
-            self.encoders[message], self.decoders[message] = coder.encode, coder.decode
+            if message.is_data:
+                self._coders[message] = _DataCoder(message)
+                continue
+            if message.kind not in shared:
+                shared[message.kind] = (_PageCoder if message.pages else _FlatCoder)(message)
+            self._coders[message] = shared[message.kind]
+        self.decoders = {message: coder.decode for message, coder in self._coders.items()}
 
     def remember(self) -> None:
         """For simulated agents, which share one codec and all hear the same frames."""
-        for message, decode in self.decoders.items():
-            if not hasattr(decode, "cache_info"):
-                self.decoders[message] = lru_cache(max(4, len(message.pages)))(decode)
+        for message, coder in self._coders.items():
+            self.decoders[message] = lru_cache(max(4, len(message.pages)))(coder.decode)
 
-    def encode(self, message: Message, values: Values) -> bytes:
-        return self.encoders[message](values)
+    def encode(self, message: Message, payload: Payload) -> bytes:
+        return self._coders[message].encode(payload)
 
-    def decode(self, message: Message, data: bytes) -> Values | None:
+    def decode(self, message: Message, data: bytes) -> Payload | None:
+        """None if the length is wrong, or a value is out of its range."""
         return self.decoders[message](data)

@@ -1,8 +1,9 @@
 """The shape of every message, before it has an ID."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from decimal import Decimal
-from enum import IntEnum, IntFlag
+from enum import IntEnum
 from typing import TypeAlias
 
 from ebse_can.network.model import Channel, Network
@@ -36,8 +37,8 @@ class Phase(IntEnum):
     LEAVING = 3
 
 
-class Health(IntFlag):
-    """The flags of a heartbeat."""
+class Health(IntEnum):
+    """The flags of a heartbeat. They combine as plain integers, as `IntFlag` is slow."""
 
     SENSOR_FAILED = 1
     OUT_OF_RANGE = 2
@@ -74,7 +75,7 @@ class Field:
     signed: bool = False
     is_float: bool = False
     choices: type[IntEnum] | None = None
-    flags: type[IntFlag] | None = None
+    flags: type[IntEnum] | None = None
 
 
 @dataclass(eq=False, slots=True)
@@ -96,8 +97,11 @@ class Message:
     parts: tuple["Message", ...] = field(default=(), repr=False)
     id: int = -1
     length: int = field(init=False)
+    is_data: bool = field(init=False)  # it goes into the history; all else is housekeeping
+    is_input: bool = field(init=False)
 
     def __post_init__(self) -> None:
+        self.is_data, self.is_input = self.kind <= Kind.INPUT, self.kind is Kind.INPUT
         longest_page = max((width(page) for page in self.pages), default=0)
         self.length = padded_length((width(self.header + self.body) + longest_page + 7) // 8)
 
@@ -106,7 +110,7 @@ Update: TypeAlias = tuple[Message, tuple[int, ...]]
 """A data message and the values of its body."""
 
 
-def width(fields: tuple[Field, ...]) -> int:
+def width(fields: Iterable[Field]) -> int:
     return sum(each.bits for each in fields)
 
 
@@ -139,7 +143,7 @@ class Framing:
         return self.capacity_bits - width(self.header)
 
 
-def housekeeping(network: Network, framing: Framing) -> dict[Kind, list[Message]]:
+def housekeeping_messages(network: Network, framing: Framing) -> dict[Kind, list[Message]]:
     """The five housekeeping messages of each agent, by kind and rank."""
     tag = Field("tag", 8)  # the fingerprint's high byte; heartbeats carry the rest
     pages = _state_pages(network, framing)

@@ -9,6 +9,7 @@ from ebse_can.network.model import Network
 from ebse_can.wire.frame import frame_ns
 from ebse_can.wire.messages import Kind, Message
 
+NEVER = -(1 << 62)  # a tick, or a time, before all others
 LEAD_TICKS = 2  # how far a frame's tick may be ahead of the receiver's
 SETTLED_TICKS = 4  # check values and resets look this far back
 MASTER_EXTRA_FRAMES = 1  # the master also sends the time
@@ -59,6 +60,12 @@ class Schedule:
     def tick_at(self, network_ns: int) -> int:
         nanoseconds, ticks = self.exact_period
         return network_ns * ticks // nanoseconds
+
+
+def unwrap(low: int, mask: int, arrival: int) -> int:
+    """The latest tick with these low bits that is at most LEAD_TICKS after the frame's arrival."""
+    latest = arrival + LEAD_TICKS
+    return latest - ((latest - low) & mask)
 
 
 def make_schedule(network: Network, worst: Sequence[Message], state: Message) -> Schedule:

@@ -174,9 +174,11 @@ def recorded(chosen, seconds, *faults):
     """A simulation's frames, and the estimates that its last agent settled on."""
     frames, settled = [], {}
     running = world(
-        chosen, *faults, tap=lambda ns, i, data: frames.append(Frame(1e9 + ns / 1e9, i, data))
+        chosen,
+        *faults,
+        tap=lambda ns, i, data: frames.append(Frame(1e9 + ns / 1e9, i, data)),
+        on_settled=lambda tick: settled.update({tick.number: tick.estimate}),
     )
-    running.boards[-1].agent.presence._on_settled = lambda t: settled.update({t.number: t.estimate})
     running.run(seconds)
     return frames, settled
 

@@ -9,6 +9,7 @@ from ebse_can.errors import DesignError, InputError
 from ebse_can.wire.dbc import signal_names
 from ebse_can.wire.frame import frame_bits
 from ebse_can.wire.messages import Kind
+from ebse_can.wire.payloads import Data, StatePage
 from tests.support import CONFIGS, ROOT, network_from, protocol, random_raw, raw_config
 from tests.worlds import traced
 
@@ -17,6 +18,10 @@ BUSES = [
     {"bitrate": 1_000_000, "extended_ids": True, "first_id": 0x18FF0000},
     {"bitrate": 1_000_000, "fd": True, "data_bitrate": 4_000_000, "first_id": 0x523},
 ]
+
+
+def flat(payload):
+    return (*payload[:-1], *payload.values) if hasattr(payload, "values") else payload
 
 
 def database(chosen):
@@ -41,6 +46,13 @@ def test_the_codec_and_the_dbc_file_agree(seed, bus, budget, rng):
         assert (theirs.is_fd, theirs.length) == (bus.get("fd", False), message.length)
         assert len(theirs.senders) == 1
         if message.pages:
+            page = rng.randrange(len(message.pages))
+            sent = StatePage(
+                1, 2, page, tuple(rng.randint(-99, 99) / 8 for _ in message.pages[page])
+            )
+            data = chosen.codec.encode(message, sent)
+            assert tuple(theirs.decode(data, scaling=False).values()) == flat(sent)
+            assert chosen.codec.decode(message, data) == sent
             continue
         fields = message.header + message.body
         values = tuple(
@@ -49,8 +61,14 @@ def test_the_codec_and_the_dbc_file_agree(seed, bus, budget, rng):
             else rng.getrandbits(f.bits) - (f.signed << f.bits - 1)
             for f in fields
         )
-        data = chosen.codec.encode(message, values)
-        assert chosen.codec.decode(message, data) == values
+        data = theirs.encode(
+            {n: v - f.low for n, f, v in zip(signal_names(message), fields, values, strict=True)},
+            scaling=False,
+            strict=False,
+        )
+        payload = chosen.codec.decode(message, data)
+        assert flat(payload) == values
+        assert chosen.codec.encode(message, payload) == data
         physical = theirs.decode(data, decode_choices=False)
         for name, field, value in zip(signal_names(message), fields, values, strict=True):
             assert physical[name] == pytest.approx(value * field.scale, abs=1e-9)
@@ -59,7 +77,7 @@ def test_the_codec_and_the_dbc_file_agree(seed, bus, budget, rng):
 def test_wrong_lengths_and_values_do_not_decode():
     chosen = protocol("cube")
     message = chosen.by_id[0x100]
-    assert chosen.codec.decode(message, bytes(4)) == (0, 0, -32000)
+    assert chosen.codec.decode(message, bytes(4)) == Data(seq=0, tick=0, values=(-32000,))
     for data in (bytes(3), bytes(5), b"\0\0\xff\xff"):
         assert chosen.codec.decode(message, data) is None
 
@@ -144,7 +162,10 @@ def test_what_cannot_fit_is_refused():
 
 
 def test_heartbeats_stay_put_when_the_file_changes():
-    ids = [[m.id for m in protocol(n).chores[Kind.HEARTBEAT]][:4] for n in ("cube", "rav4_budget")]
+    ids = [
+        [m.id for m in protocol(n).housekeeping[Kind.HEARTBEAT]][:4]
+        for n in ("cube", "rav4_budget")
+    ]
     assert ids[0] == ids[1] == [0x1FF, 0x1FE, 0x1FD, 0x1FC]
 
 

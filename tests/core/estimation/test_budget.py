@@ -3,13 +3,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ebse_can.core.estimation import split_budgets
 from ebse_can.core.protocol import Protocol
-from ebse_can.core.rules.split import split_budgets
 from ebse_can.design.tune import measure
 from ebse_can.network.build import periodic
 from ebse_can.sim.offline import simulated_rows
 from tests.support import REACTOR_BUDGET, network, network_from, protocol, random_raw, raw_config
-from tests.worlds import traced, world
+from tests.worlds import replica_of, traced, world
 
 
 def jumpy(seed):
@@ -52,10 +52,8 @@ def residual(running):
     """How far the shares are from summing to the distance from the centralized estimate."""
     tick, total = running.tick, 0
     for board in running.boards:
-        presence = board.agent.presence
-        presence.replica.history.refresh()
-        total += np.array(presence.trigger._shares[tick % len(presence.trigger._shares)])
-    estimate = presence.replica.history.ticks[tick].estimate
+        estimate, shares = board.agent.estimate_at(tick), board.agent._epoch.trigger._shares
+        total += np.array(shares[tick % len(shares)])
     return np.abs(np.subtract(running.central, estimate) - total).max()
 
 
@@ -81,7 +79,7 @@ def test_the_shares_stay_exact_through_late_and_unsent_frames(fault):
 def test_the_shares_stay_exact_through_the_rounding_of_a_reset():
     running = world(protocol("batch_reactor", trigger=REACTOR_BUDGET))
     running.run(0.5)
-    running.boards[1].agent.presence.replica.doubt_estimate(running.tick)
+    replica_of(running.boards[1].agent).agreement.mark_diverged(running.tick)
     running.run(0.9)
     assert residual(running) < 1e-14
     assert running.finish()["events"] == {"resets": 3}

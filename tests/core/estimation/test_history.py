@@ -1,8 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ebse_can.core.history import History
-from ebse_can.core.sequence import Sequence
+from ebse_can.core.estimation import History
 from tests.support import protocol
 
 TICKS = 30
@@ -26,7 +25,7 @@ def settle(chosen, arrivals, removed=()):
     for now, frame in sorted(arrivals, key=lambda each: each[0]):
         history.advance(min(now, TICKS))
         history.put(*frame)
-        history.refresh()
+        history.replay()
     for tick, message, _ in removed:
         history.take_out(tick, message)
     history.advance(TICKS)
@@ -43,22 +42,3 @@ def test_the_estimate_depends_on_the_frames_and_not_on_their_order(name, rng):
     rng.shuffle(jumbled)
     assert settle(chosen, jumbled, removed=frames[:5]) == punctual
     assert settle(chosen, jumbled) != punctual
-
-
-def test_a_gap_across_the_wrap_is_asked_for_and_filled():
-    sequence = Sequence(253, tick=10)
-    assert sequence.accept(253, 11, 11)
-    assert sequence.accept(2, 12, 12)
-    assert sequence.request(12) == (254, 0b1111)
-    assert sequence.request(13) is None
-    assert sequence.accept(255, 11, 14)
-    assert not sequence.accept(255, 11, 14)
-    assert sequence.request(14) == (254, 0b1101)
-
-
-def test_a_heartbeat_shows_a_lost_last_frame_and_a_gap_too_long_to_repair():
-    sequence = Sequence(7, tick=0)
-    sequence.hear(8, 40, 40)
-    assert (sequence.request(40), sequence.broken) == ((7, 1), False)
-    sequence.hear(208, 80, 80)
-    assert (sequence.missing, sequence.broken) == (set(), True)

@@ -5,7 +5,7 @@ from ebse_can.core.protocol import Protocol
 from ebse_can.sim.faults import Fault
 from ebse_can.wire.messages import Kind
 from tests.support import REACTOR_BUDGET, network_from, protocol, random_raw
-from tests.worlds import apart, estimates_at, reasons, run_until, world
+from tests.worlds import apart, estimates_at, history_of, reasons, run_until, world
 
 QUIET = {"period_s": 2, "on_demand": False}
 
@@ -14,8 +14,8 @@ def disturb(running, size=1e-3):
     """Give every agent a different estimate, as the paper's d_i would."""
     rng = np.random.default_rng(0)
     for board in running.boards:
-        history = board.agent.presence.replica.history
-        history.refresh()
+        history = history_of(board.agent)
+        history.replay()
         tick = history.ticks[history.now]
         tick.prior = (tick.prior + size * rng.normal(size=len(tick.prior))).tolist()
         history._redo = 2 * history.now + 1

@@ -3,7 +3,7 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from ebse_can.core.clock import NetworkClock, StampConverter
+from ebse_can.core.timesync import NetworkClock, StampConverter
 from ebse_can.sim.faults import Clocks
 from tests.support import protocol
 from tests.worlds import world
@@ -21,7 +21,7 @@ def tick_spreads_us(seed, seconds=40):
     starts = defaultdict(list)
     running.on_sample = lambda board: starts[board.agent.tick].append(running.now_ns / 1000)
     running.run(seconds)
-    assert {board.agent.presence.timekeeper.master for board in running.boards[1:]} == {1}
+    assert {board.agent.diagnostics().master for board in running.boards[1:]} == {1}
     assert "ticks_missed" not in running.finish()["events"]
     return [np.ptp(times) for times in starts.values()], np.diff([t[0] for t in starts.values()])
 

@@ -1,0 +1,40 @@
+"""Asking for lost frames, and sending ours again, within the housekeeping allowance."""
+
+from ebse_can.core.delivery.transmit_queue import TransmitQueue
+from ebse_can.wire.messages import Message
+from ebse_can.wire.payloads import Request
+
+_MOST_REQUESTS_KEPT = 64
+
+
+class Repair:
+    def __init__(self, message: Message, queue: TransmitQueue) -> None:
+        self._message, self._queue = message, queue
+        self._ours: dict[int, Request] = {}  # by target
+        self._theirs: dict[Request, None] = {}
+
+    @property
+    def pending(self) -> bool:
+        return bool(self._ours or self._theirs)
+
+    def ask(self, request: Request) -> None:
+        """A request for frames takes the place of one for a heartbeat."""
+        if request.wanted or request.target not in self._ours:
+            self._ours[request.target] = request
+
+    def on_request(self, request: Request) -> None:
+        if len(self._theirs) < _MOST_REQUESTS_KEPT:
+            self._theirs[request] = None
+
+    def send(self, tick: int, now_ns: int, room: int) -> None:
+        """Fill the queue up to `room` frames. Asking and answering take turns at going first."""
+        if self._ours and len(self._queue.waiting) < room and (tick & 2 or not self._theirs):
+            self._send_request(now_ns)
+        for request in self._theirs:
+            self._queue.resend(request, tick, now_ns, room)
+        self._theirs.clear()
+        while self._ours and len(self._queue.waiting) < room:
+            self._send_request(now_ns)
+
+    def _send_request(self, now_ns: int) -> None:
+        self._queue.push(self._message, self._ours.pop(next(iter(self._ours))), now_ns)

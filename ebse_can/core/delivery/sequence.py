@@ -1,0 +1,67 @@
+"""One sender's sequence numbers, and the gaps in them."""
+
+from ebse_can.wire.messages import REQUEST_SPAN, SEQUENCE_BITS
+
+SEQUENCE_MASK = (1 << SEQUENCE_BITS) - 1
+_HALF = 1 << (SEQUENCE_BITS - 1)
+_ASK_EVERY_TICKS = 2
+
+
+class Sequence:
+    """Numbers are unwrapped as they come. A frame with a newer tick is always a later frame."""
+
+    __slots__ = ("_asked", "_progress", "broken", "expected", "missing", "newest")
+
+    def __init__(self, expected: int, tick: int) -> None:
+        self.expected = expected
+        self.newest = self._progress = tick
+        self._asked = tick - _ASK_EVERY_TICKS
+        self.missing: set[int] = set()
+        self.broken = False  # frames are lost for good
+
+    def accept(self, low: int, tick: int, now: int) -> bool:
+        """False for a frame that we have had already."""
+        ahead = (low - self.expected) & SEQUENCE_MASK
+        earlier = self.expected + ahead - SEQUENCE_MASK - 1
+        if ahead and earlier in self.missing:
+            self.missing.remove(earlier)
+            self._progress = now
+            return True
+        if ahead >= _HALF and tick <= self.newest:
+            return False
+        if ahead:
+            self._skip(ahead, now)
+        self.expected += 1
+        self.newest = max(self.newest, tick)
+        return True
+
+    def on_heartbeat(self, low: int, tick: int, now: int) -> None:
+        """A heartbeat gives the number of the sender's next frame."""
+        ahead = (low - self.expected) & SEQUENCE_MASK
+        if ahead and (ahead < _HALF or tick >= self.newest):
+            self._skip(ahead, now)
+        self.newest = max(self.newest, tick)
+
+    def _skip(self, count: int, now: int) -> None:
+        if not self.missing:
+            self._progress = now
+        self.missing.update(range(self.expected, self.expected + count))
+        self.expected += count
+        if min(self.missing) <= self.expected - _HALF:
+            self.give_up()
+
+    def give_up(self) -> None:
+        self.missing.clear()
+        self.broken = True
+
+    def is_hopeless(self, now: int, patience_ticks: int) -> bool:
+        too_far = min(self.missing) <= self.expected - _HALF
+        return too_far or now - self._progress >= patience_ticks
+
+    def request(self, now: int) -> tuple[int, int] | None:
+        """The first missing number and a bitmap from there on, unless we have just asked."""
+        if now - self._asked < _ASK_EVERY_TICKS:
+            return None
+        self._asked, first = now, min(self.missing)
+        wanted = sum(1 << (each - first) for each in self.missing if each - first < REQUEST_SPAN)
+        return first & SEQUENCE_MASK, wanted

@@ -1,0 +1,173 @@
+"""The transmit queue, with deadlines; the frames in the kernel; and the log that repairs use."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from operator import attrgetter
+
+from ebse_can.core.delivery.sequence import SEQUENCE_MASK
+from ebse_can.core.protocol import Protocol
+from ebse_can.wire.messages import REQUEST_SPAN, Kind, Message
+from ebse_can.wire.payloads import (
+    SEQUENCED,
+    Data,
+    Heartbeat,
+    Payload,
+    Request,
+)
+
+MOST_IN_KERNEL = 8  # SocketCAN's default queue takes 10
+_DEADLINE_TICKS = 3
+_LEAST_WAIT_NS = 50_000_000
+_BY_ID = attrgetter("message.id")
+
+Send = Callable[[int, bytes], bool]
+"""Hands a frame's ID and data to the bus. False: it cannot take the frame now."""
+
+
+@dataclass(eq=False, slots=True)
+class _Entry:
+    message: Message
+    payload: Payload
+    tick: int | None  # None for a frame with no sequence number
+    deadline_ns: int
+    data: bytes = b""  # set once it has left us
+    queued: bool = True
+    echoed: bool = False
+
+
+class TransmitQueue:
+    """A frame gets its sequence number as it leaves, so one that expires here leaves no gap.
+
+    A frame that has left is sent again until its echo is seen, or until it is too old.
+    `retract` is told the tick and the message of each data frame that we give up on.
+    """
+
+    def __init__(
+        self, protocol: Protocol, counts: Counter[str], retract: Callable[[int, Message], None]
+    ) -> None:
+        schedule = protocol.schedule
+        self._codec, self._mask = protocol.codec, protocol.tick_mask
+        self._counts, self._retract = counts, retract
+        self._wait_ns = max(_DEADLINE_TICKS * schedule.period_ns, _LEAST_WAIT_NS)
+        self._lifetime_ticks = schedule.timeout_ticks
+        self.waiting: list[_Entry] = []
+        self.sent: Counter[Message] = Counter()
+        self.mute = False  # no echo comes back: we are alone, bus-off, or the queue is stuck
+        self.last_sequenced_ns = 0
+        self._in_kernel: dict[tuple[int, bytes], _Entry] = {}
+        self._unechoed: list[_Entry] = []
+        self._log: dict[int, _Entry] = {}
+        self._seq = self._last_echo_ns = 0
+
+    def forget(self) -> None:
+        """Drop everything, as its ticks are those of a time that we have left."""
+        for entry in self._in_kernel.values():
+            entry.tick = None
+        self.waiting.clear()
+        self._unechoed.clear()
+        self._log.clear()
+
+    def push(self, message: Message, payload: Payload, now_ns: int) -> None:
+        """The payload has its whole tick, and any `seq`."""
+        tick = payload.tick if isinstance(payload, SEQUENCED) else None
+        self.waiting.append(_Entry(message, payload, tick, now_ns + self._wait_ns))
+
+    def transmit(self, send: Send, now_ns: int) -> None:
+        """Hand frames to the kernel in order of ID, and leave only a few there."""
+        self.waiting.sort(key=_BY_ID)
+        # While mute, one heartbeat at a time tests the wire. More would burst out stale later.
+        while self.waiting and len(self._in_kernel) < (1 if self.mute else MOST_IN_KERNEL):
+            entry = self.waiting[-1 if self.mute else 0]
+            message = entry.message
+            if self.mute and message.kind is not Kind.HEARTBEAT:
+                return
+            data = entry.data or self._encode(entry)
+            if not send(message.id, data):
+                self._counts["sends_deferred"] += 1
+                return
+            self.waiting.remove(entry)
+            if not entry.data and entry.tick is not None:
+                self._log[self._seq] = entry
+                self._seq = (self._seq + 1) & SEQUENCE_MASK
+                self.last_sequenced_ns = now_ns
+            entry.data, entry.deadline_ns, entry.queued = data, now_ns + self._wait_ns, False
+            self._in_kernel[message.id, data] = entry
+            self.sent[message] += 1
+
+    def _encode(self, entry: _Entry) -> bytes:
+        payload = entry.payload
+        if isinstance(payload, Data):
+            payload = Data(self._seq, payload.tick & self._mask, payload.values)
+        elif isinstance(payload, SEQUENCED):
+            payload = payload._replace(seq=self._seq, tick=payload.tick & self._mask)
+        elif isinstance(payload, Heartbeat):
+            payload = payload._replace(seq=self._seq)
+        return self._codec.encode(entry.message, payload)
+
+    def on_echo(self, frame_id: int, data: bytes, now_ns: int) -> None:
+        self.mute, self._last_echo_ns = False, now_ns
+        if entry := self._in_kernel.pop((frame_id, data), None):
+            entry.echoed = True
+            return
+        for entry in self._unechoed:
+            entry.echoed |= entry.data == data and entry.message.id == frame_id
+
+    def resend(self, request: Request, tick: int, now_ns: int, room: int) -> None:
+        """Queue up to `room` of the frames that a peer asks for again."""
+        for offset in range(REQUEST_SPAN):
+            entry = self._log.get((request.first + offset) & SEQUENCE_MASK)
+            if request.wanted >> offset & 1 and entry and len(self.waiting) < room:
+                self._again(entry, tick, now_ns)
+
+    def _again(self, entry: _Entry, tick: int, now_ns: int) -> None:
+        waiting = entry.queued or (entry.message.id, entry.data) in self._in_kernel
+        if not waiting and not self._too_old(entry, tick):
+            entry.queued, entry.deadline_ns = True, now_ns + self._wait_ns
+            self.waiting.append(entry)
+            self._counts["frames_resent"] += 1
+
+    def _too_old(self, entry: _Entry, tick: int) -> bool:
+        if entry.tick is None:
+            return True
+        # A round's frames carry the round's tick, and stop counting when that leaves the history.
+        lifetime = self._lifetime_ticks if entry.message.is_data else self._mask * 3 // 4
+        return tick - entry.tick > lifetime
+
+    def needs_attention(self, now_ns: int) -> bool:
+        """Whether `expire` has anything to do, or the wire needs testing."""
+        if self._unechoed or self.mute:
+            return True
+        for entry in self.waiting:
+            if entry.deadline_ns < now_ns:
+                return True
+        return bool(self._in_kernel) and next(iter(self._in_kernel.values())).deadline_ns < now_ns
+
+    def expire(self, tick: int, now_ns: int, room: int) -> None:
+        for entry in [each for each in self.waiting if each.deadline_ns < now_ns]:
+            self.waiting.remove(entry)
+            entry.queued = False
+            self.mute = self._silent_since(entry)
+            if not entry.data:
+                self._give_up(entry)
+        for key, entry in list(self._in_kernel.items()):
+            if entry.deadline_ns < now_ns:
+                del self._in_kernel[key]
+                self.mute = self._silent_since(entry)
+                if entry.tick is not None and not entry.echoed and entry not in self._unechoed:
+                    self._unechoed.append(entry)
+        for entry in self._unechoed.copy():
+            if entry.echoed or self._too_old(entry, tick):
+                self._unechoed.remove(entry)
+                if not entry.echoed:
+                    self._give_up(entry)
+            elif not self.mute and len(self.waiting) < room:
+                self._again(entry, tick, now_ns)
+
+    def _silent_since(self, entry: _Entry) -> bool:
+        return self.mute or self._last_echo_ns <= entry.deadline_ns - self._wait_ns
+
+    def _give_up(self, entry: _Entry) -> None:
+        self._counts["frames_expired"] += 1
+        if entry.tick is not None and entry.message.is_data:
+            self._retract(entry.tick, entry.message)

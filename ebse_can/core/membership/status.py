@@ -1,0 +1,75 @@
+"""Whether the guarantee holds now, and if not, why."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+from ebse_can.network.model import Member
+from ebse_can.wire.messages import Health
+
+
+class Reason(StrEnum):
+    """Why the guarantee does not hold. Later releases may add reasons."""
+
+    JOINING = "joining"
+    BUS_DOWN = "bus_down"
+    CLOCK_UNSYNCHRONIZED = "clock_unsynchronized"
+    PEER_LOST = "peer_lost"
+    SENSOR_FAILED = "sensor_failed"
+    SENSOR_OUT_OF_RANGE = "sensor_out_of_range"
+    ACTUATOR_FAILED = "actuator_failed"
+    FRAMES_MISSING = "frames_missing"
+    ESTIMATES_DIFFER = "estimates_differ"
+    TICK_MISSED = "tick_missed"
+    SETTLING = "settling"
+
+
+# These pass by themselves while the loop runs, and stopping the loop would only do harm.
+_PASSING = frozenset(
+    {Reason.FRAMES_MISSING, Reason.ESTIMATES_DIFFER, Reason.TICK_MISSED, Reason.SETTLING}
+)
+_FROM_HEALTH = (
+    (Health.SENSOR_FAILED, Reason.SENSOR_FAILED),
+    (Health.OUT_OF_RANGE, Reason.SENSOR_OUT_OF_RANGE),
+    (Health.ACTUATOR_FAILED, Reason.ACTUATOR_FAILED),
+    (Health.SETTLING, Reason.SETTLING),
+)
+
+
+class Fault(NamedTuple):
+    """A reason, and the name of the agent that it is about."""
+
+    reason: Reason
+    agent: str
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    """What stands between an estimate and its guarantee."""
+
+    faults: tuple[Fault, ...] = ()
+
+    @property
+    def guaranteed(self) -> bool:
+        """As far as this agent knows, the estimate is within its bound of the centralized one."""
+        return not self.faults
+
+    @property
+    def trusted(self) -> bool:
+        """The estimate is fit to control with. Actuators go safe when this stays false."""
+        return not self.faults or all(fault.reason in _PASSING for fault in self.faults)
+
+    def __str__(self) -> str:
+        agents: dict[Reason, list[str]] = {}
+        for reason, agent in self.faults:
+            agents.setdefault(reason, []).append(agent)
+        parts = [f"{r.replace('_', ' ')} ({', '.join(names)})" for r, names in agents.items()]
+        return "; ".join(parts) or "guarantee holds"
+
+
+def faults_of(health: int, agent: Member) -> list[Fault]:
+    """What an agent's health flags mean for everyone's estimate."""
+    faults = [Fault(reason, agent.name) for flag, reason in _FROM_HEALTH if health & flag]
+    if health & Health.WANTS_RESET and agent.speaks:
+        faults.append(Fault(Reason.ESTIMATES_DIFFER, agent.name))
+    return faults

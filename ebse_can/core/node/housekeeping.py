@@ -1,0 +1,97 @@
+"""Which housekeeping frames an agent sends after a tick's close, within its allowance."""
+
+from ebse_can.core.delivery import Repair, TransmitQueue
+from ebse_can.core.membership import HeartbeatProducer, State
+from ebse_can.core.node.replica import Replica
+from ebse_can.core.protocol import Protocol
+from ebse_can.core.reset import ResetRound
+from ebse_can.core.timesync import TimeSync
+from ebse_can.wire.messages import Health, Kind
+from ebse_can.wire.payloads import Request
+from ebse_can.wire.schedule import MASTER_EXTRA_FRAMES, SETTLED_TICKS
+
+
+class Housekeeping:
+    def __init__(
+        self,
+        protocol: Protocol,
+        rank: int,
+        nonce: int,
+        replica: Replica,
+        time: TimeSync,
+        queue: TransmitQueue,
+    ) -> None:
+        self._rank, self._allowance = rank, protocol.schedule.allowance
+        self._replica, self._time, self._queue = replica, time, queue
+        self._life, self._agreement = replica.life, replica.agreement
+        self._on_demand = protocol.network.file.reset.on_demand
+        self._sync_message = protocol.housekeeping[Kind.SYNC][rank]
+        self._repair = Repair(protocol.housekeeping[Kind.REQUEST][rank], queue)
+        self._producer = HeartbeatProducer(
+            protocol, rank, nonce, replica.life, queue, replica.reception
+        )
+        self._round = ResetRound(
+            protocol, rank, replica.life, replica.history, replica.peers, replica.results
+        )
+
+    def review(self, tick: int) -> None:
+        for request in self._replica.review(tick):
+            self._repair.ask(request)
+
+    def request_heartbeat(self) -> None:
+        self._producer.request()
+
+    def on_request(self, request: Request) -> None:
+        if request.wanted:
+            self._replica.reception.loss_seen = self._replica.history.now
+        if request.target == self._rank and request.wanted:
+            self._repair.on_request(request)
+        elif request.target == self._rank:
+            self._producer.request()
+
+    def send(self, tick: int, now_ns: int, health: int) -> None:
+        """Queue sync, heartbeat, repairs and the round's frames, in that order of right."""
+        leading, queue = self._time.leading, self._queue
+        if not leading and self._is_idle(tick, now_ns, health):
+            return
+        room = len(queue.waiting) + self._allowance + leading * MASTER_EXTRA_FRAMES
+        wants_reset = self._wants_reset(tick)
+        health |= wants_reset * Health.WANTS_RESET | leading * Health.MASTER
+        if sync := self._time.sync_due(tick, now_ns, self._life.isolated):
+            queue.push(self._sync_message, sync, now_ns)
+        if self._round.work(tick, leading, wants_reset):
+            self._producer.request()
+        if self._producer.is_due(tick, health):
+            self.send_heartbeat(tick, now_ns, health)
+        if queue.needs_attention(now_ns):
+            queue.expire(tick, now_ns, room)
+        # Repairs and rounds take turns at going first, so that neither starves the other.
+        if self._round.pending and tick & 1:
+            self._round.send(queue, tick, now_ns, room)
+        if self._repair.pending:
+            self._repair.send(tick, now_ns, room)
+        if self._round.pending:
+            self._round.send(queue, tick, now_ns, room)
+
+    def send_heartbeat(self, tick: int, now_ns: int, health: int) -> None:
+        check = None if self._round.announcing else self._agreement.check_value(tick)
+        self._producer.send(tick, now_ns, health, check)
+
+    def _is_idle(self, tick: int, now_ns: int, health: int) -> bool:
+        return self._producer.is_idle(tick, health) and not (
+            self._agreement.divergence
+            or self._life.isolated
+            or self._replica.results.statements
+            or self._round.pending
+            or self._repair.pending
+            or self._queue.needs_attention(now_ns)
+        )
+
+    def _wants_reset(self, tick: int) -> bool:
+        divergence = self._agreement.divergence
+        if divergence is None:
+            if self._life.isolated and self._replica.peers.running:
+                self._agreement.mark_diverged(tick)
+            return False
+        settled = tick > divergence.first + SETTLED_TICKS
+        return settled and (self._on_demand or self._life.state is not State.RUNNING)

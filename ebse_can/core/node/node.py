@@ -1,0 +1,212 @@
+"""An agent's wake-ups: what is due at each, and when the next one is."""
+
+from collections import Counter, deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from ebse_can.core.delivery import Send, TransmitQueue
+from ebse_can.core.estimation import Actuation, Sampler, Tick, Vector
+from ebse_can.core.membership import Fault, Reason, State, Status
+from ebse_can.core.node.epoch import CLOSE, NO_DUTY, SAMPLE, Duty, Epoch
+from ebse_can.core.node.receiver import Receiver
+from ebse_can.core.protocol import Protocol
+from ebse_can.network.model import Member
+from ebse_can.wire.frame import Arrival
+from ebse_can.wire.messages import Kind, Message, Phase
+from ebse_can.wire.payloads import Heartbeat
+from ebse_can.wire.schedule import NEVER
+
+DEFAULT_WAIT_S = 3.0
+_MOST_TICKS_PREDICTED = 20_000  # after a longer stall, the estimate is worth less than the time
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How an agent stands, for metrics and summaries. The clock's figures need a network time."""
+
+    state: State
+    master: int | None
+    running_peers: frozenset[int]
+    frames_sent: Counter[Message]
+    clock_offset_ns: int | None
+    clock_drift: float | None
+
+
+class Node:
+    """All of an `Agent` but its tick.
+
+    `nonce` is 16 random bits. `wait_s` is how long to wait for peers before starting alone.
+    `on_settled` is given each tick once no late frame can change it.
+    """
+
+    def __init__(
+        self,
+        protocol: Protocol,
+        member: Member,
+        now_ns: int,
+        nonce: int,
+        wait_s: float = DEFAULT_WAIT_S,
+        on_settled: Callable[[Tick], None] | None = None,
+    ) -> None:
+        self.protocol, self.member = protocol, member
+        self._schedule, self._nonce = protocol.schedule, nonce
+        self.counts: Counter[str] = Counter()
+        self.notes: deque[str] = deque(maxlen=32)  # lines for the log
+        self.link_up = True  # the driver keeps this current
+        self.deadline_ns = self._now_ns = now_ns
+        self.tick = NEVER
+        self.missed = range(0)  # the ticks that this wake-up found it had slept through
+        self.lateness_ns = 0
+        self.estimate: Vector | None = None  # None while joining
+        self.status = Status((Fault(Reason.JOINING, member.name),))
+        self._queue = TransmitQueue(protocol, self.counts, self._retract)
+        self._receiver = Receiver(
+            protocol,
+            member,
+            nonce,
+            wait_s,
+            self._queue,
+            self.counts,
+            self.notes,
+            now_ns,
+            on_settled,
+        )
+        self._life = self._receiver.life
+        self._sampler = Sampler(protocol.network, member)
+        self._actuation = Actuation(protocol.network, member, protocol.rule.inputs)
+        self._epoch: Epoch | None = None
+        self._master: int | None = None
+
+    def wake(self, now_ns: int, arrivals: Sequence[Arrival]) -> Duty:
+        """Take the frames that came since the last call, and say what is due."""
+        self._now_ns, receiver = now_ns, self._receiver
+        due, duty, clock = now_ns >= self.deadline_ns, NO_DUTY, receiver.time.clock
+        if self._epoch and clock and due:
+            duty = self._advance(self._epoch, clock.network_ns(now_ns))
+        if self._life.joining and receiver.epoch and receiver.epoch.deserted:
+            receiver.listen(now_ns)
+        if arrivals:
+            receiver.receive(arrivals, now_ns)
+        if due and self.tick < 0:
+            self._before_first_tick(now_ns)
+        if receiver.epoch is not self._epoch:
+            self._change_epoch(receiver.epoch)
+            duty = NO_DUTY
+        if self._epoch is None or (clock := receiver.time.clock) is None:
+            self.status = self._listening_status()
+        elif self.tick < 0 and not self._life.joining:
+            self.deadline_ns = min(self.deadline_ns, clock.local_ns(0) + 1)
+        else:
+            self.deadline_ns = clock.local_ns(self._epoch.due_ns) + 1
+        return duty
+
+    def _advance(self, epoch: Epoch, network_ns: int) -> Duty:
+        tick, closing = self._schedule.tick_at(network_ns), epoch.next_duty is CLOSE
+        if tick < 0 or tick <= self.tick:
+            epoch.next_duty = SAMPLE
+            return CLOSE if closing else NO_DUTY
+        self.missed = range(self.tick if closing else self.tick + 1, tick)
+        if self.missed:
+            self.counts["ticks_missed"] += len(self.missed)
+            if len(self.missed) > _MOST_TICKS_PREDICTED:
+                self._receiver.listen(self._now_ns)
+                return NO_DUTY
+            epoch.sleep_through(self.missed, self._actuation.applied)
+        epoch.history.advance(tick)
+        self.tick, epoch.next_duty = tick, CLOSE
+        self.lateness_ns = network_ns - self._schedule.start_ns(tick)
+        return SAMPLE
+
+    def _before_first_tick(self, now_ns: int) -> None:
+        """Say that we listen, found a network, or count down to its tick 0."""
+        receiver = self._receiver
+        self.deadline_ns = now_ns + receiver.admission.pace_ns
+        if receiver.epoch is None and receiver.admission.should_found(now_ns):
+            receiver.time.found(now_ns, receiver.admission.countdown_ns)
+            receiver.take_time(now_ns)
+        if receiver.epoch is None:
+            self._queue.expire(0, now_ns, 0)
+            if receiver.admission.boot_up_due(now_ns):
+                fingerprint = self.protocol.short_fingerprint
+                boot_up = Heartbeat(0, 0, Phase.LISTENING, fingerprint, self._nonce, 0)
+                message = self.protocol.housekeeping[Kind.HEARTBEAT][self.member.rank]
+                self._queue.push(message, boot_up, now_ns)
+        elif not self._life.joining:  # a joiner's first heartbeat waits for its first tick
+            receiver.epoch.housekeeping.send(min(-1, receiver.time.tick_at(now_ns)), now_ns, 0)
+
+    def _change_epoch(self, epoch: Epoch | None) -> None:
+        self._epoch, self.estimate = epoch, None
+        self.tick = epoch.history.now if epoch else NEVER
+        self.deadline_ns = self._now_ns + self._receiver.admission.pace_ns
+        self._actuation.restart()
+
+    def _listening_status(self) -> Status:
+        reason = Reason.CLOCK_UNSYNCHRONIZED if self._bus_up else Reason.BUS_DOWN
+        return Status((Fault(Reason.JOINING, self.member.name), Fault(reason, self.member.name)))
+
+    def _assess(self, epoch: Epoch) -> Status:
+        time = self._receiver.time
+        if time.master != self._master and time.master is not None:
+            self._master = time.master
+            name = self.protocol.network.agents[time.master].name
+            self.notes.append(f"The time master is {name}.")
+        devices = self._sampler.health | self._actuation.health
+        return epoch.health.assess(
+            self.tick, devices, self._bus_up, time.synchronized(self._now_ns)
+        )
+
+    def _retract(self, tick: int, message: Message) -> None:
+        if self._epoch:
+            self._epoch.history.take_out(tick, message)
+
+    def transmit(self, send: Send) -> None:
+        if self._queue.waiting:
+            self._queue.transmit(send, self._now_ns)
+
+    @property
+    def _bus_up(self) -> bool:
+        return self.link_up and not self._queue.mute
+
+    @property
+    def backlog(self) -> bool:
+        """Frames wait for room in the kernel, so wake us soon even if nothing is due."""
+        return self._bus_up if self._queue.waiting else False
+
+    @property
+    def refusal(self) -> str | None:
+        """Why this agent must stop: a configuration mismatch, or a duplicate node ID."""
+        return self._receiver.admission.refusal
+
+    @property
+    def state(self) -> State:
+        return self._life.state
+
+    @property
+    def safe_command(self) -> Vector:
+        """The safe values of the actuators that we drive, if any."""
+        return self._actuation.safe_values if self._actuation.controls else []
+
+    @property
+    def applied(self) -> dict[int, float]:
+        """Our inputs as they last were, as deviations, by their place in the model."""
+        return self._actuation.applied
+
+    def estimate_at(self, tick: int) -> Vector | None:
+        """Of a recent tick, with all the frames that have come since."""
+        if self._epoch is None or self._life.joining or not self._epoch.history.holds(tick):
+            return None
+        return self._epoch.history.at(tick).estimate
+
+    def local_ns(self, network_ns: int) -> int:
+        return self._receiver.time.local_ns(network_ns)
+
+    def diagnostics(self) -> Diagnostics:
+        time = self._receiver.time
+        return Diagnostics(
+            state=self.state,
+            master=time.master,
+            running_peers=frozenset(self._epoch.peers.running if self._epoch else ()),
+            frames_sent=self._queue.sent,
+            clock_offset_ns=time.clock.residual_ns if time.clock else None,
+            clock_drift=time.clock.rate if time.clock else None,
+        )

@@ -1,0 +1,150 @@
+"""Every frame that arrives is checked here, and handed to the part that it is for."""
+
+from collections import Counter, deque
+from collections.abc import Callable, Iterable
+
+from ebse_can.core.delivery import TransmitQueue
+from ebse_can.core.estimation import Tick
+from ebse_can.core.membership import Admission, Event, LifeCycle
+from ebse_can.core.node.epoch import Epoch
+from ebse_can.core.node.replica import Hearing
+from ebse_can.core.protocol import Protocol
+from ebse_can.core.timesync import TimeSync
+from ebse_can.network.model import Member
+from ebse_can.wire.frame import Arrival
+from ebse_can.wire.messages import Message, Phase
+from ebse_can.wire.payloads import SEQUENCED, Heartbeat, Request, Sync
+
+
+class Receiver:
+    """A frame can put us on another time, or send us back to listening, so that is done here."""
+
+    admission: Admission
+    time: TimeSync
+
+    def __init__(
+        self,
+        protocol: Protocol,
+        member: Member,
+        nonce: int,
+        wait_s: float,
+        queue: TransmitQueue,
+        counts: Counter[str],
+        notes: deque[str],
+        now_ns: int,
+        on_settled: Callable[[Tick], None] | None,
+    ) -> None:
+        self._protocol, self._member, self._nonce, self._wait_s = protocol, member, nonce, wait_s
+        self._queue, self._counts, self._notes, self._on_settled = queue, counts, notes, on_settled
+        self.life = LifeCycle()
+        self.epoch: Epoch | None = None
+        self.listen(now_ns)
+
+    def listen(self, now_ns: int) -> None:
+        """Begin as a new process would."""
+        self._leave_time()
+        self.admission = Admission(self._protocol, self._member, now_ns, self._wait_s, self._notes)
+        self.time = TimeSync(self._protocol, self._member.rank)
+
+    def take_time(self, now_ns: int) -> None:
+        self._leave_time()
+        self.epoch = Epoch(
+            self._protocol,
+            self._member,
+            self._nonce,
+            self.life,
+            self.time,
+            self._queue,
+            self._counts,
+            now_ns,
+            self._on_settled,
+        )
+
+    def _leave_time(self) -> None:
+        if self.epoch:
+            self.epoch.history.flush(self.epoch.history.now)
+            self.life.on(Event.LEFT_TIME)
+            self._counts["rejoins"] += 1
+        self.epoch = None
+        self._queue.forget()
+
+    def receive(self, arrivals: Iterable[Arrival], now_ns: int) -> None:
+        by_id, decoders = self._protocol.by_id, self._protocol.codec.decoders
+        # Nearly every frame came within the last tick, and needs no look at the clock.
+        first_epoch, recent_ns = self.epoch, now_ns - self._protocol.schedule.period_ns
+        for frame_id, data, stamp_ns, own in arrivals:
+            message = by_id.get(frame_id)
+            if message is None:
+                self._counts["dropped_foreign"] += 1
+            elif own:
+                self._on_echo(message, data, stamp_ns, now_ns)
+            elif (payload := decoders[message](data)) is None:
+                self._counts["dropped_malformed"] += 1
+            elif message.sender == self._member.rank and not isinstance(payload, Heartbeat):
+                self._counts["dropped_own_id"] += 1
+            elif isinstance(payload, SEQUENCED):
+                if (epoch := self.epoch) is None:
+                    self._counts["dropped_no_time"] += 1
+                    continue
+                arrival = epoch.history.now
+                if stamp_ns <= recent_ns or arrival < 0 or epoch is not first_epoch:
+                    arrival = self.time.tick_at(stamp_ns)
+                epoch.replica.on_sequenced(message, payload, arrival)
+            elif isinstance(payload, Heartbeat):
+                self._on_heartbeat(message.sender, payload, stamp_ns, now_ns)
+            else:
+                self._on_tagged(message.sender, payload, stamp_ns, now_ns)
+
+    def _on_echo(self, message: Message, data: bytes, stamp_ns: int, now_ns: int) -> None:
+        self._queue.on_echo(message.id, data, now_ns)
+        if not message.is_data:
+            if isinstance(sync := self._protocol.codec.decode(message, data), Sync):
+                self.time.on_echo(sync, stamp_ns)
+
+    def _on_tagged(self, sender: int, payload: Sync | Request, stamp_ns: int, now_ns: int) -> None:
+        admitted = self.epoch and self.epoch.peers.by_rank[sender].admitted
+        mismatched = not admitted and self.admission.is_mismatched(sender, stamp_ns)
+        if payload.tag != self._protocol.tag or mismatched:
+            self._counts["dropped_wrong_fingerprint"] += 1
+        elif isinstance(payload, Sync):
+            self._on_sync(sender, payload, stamp_ns, now_ns)
+        elif self.epoch:
+            self.epoch.housekeeping.on_request(payload)
+
+    def _on_sync(self, sender: int, sync: Sync, stamp_ns: int, now_ns: int) -> None:
+        if self.epoch is None and self.admission.duplicate_id_heard(now_ns):
+            return
+        if self.epoch and self.time.leading:
+            self.time.send_burst(self.epoch.history.now)  # to a rival master
+        if self.time.on_sync(sender, sync, stamp_ns, self.life.isolated):
+            self.take_time(now_ns)
+
+    def _on_heartbeat(self, sender: int, heartbeat: Heartbeat, stamp_ns: int, now_ns: int) -> None:
+        epoch = self.epoch
+        if epoch and heartbeat.phase in (Phase.LISTENING, Phase.JOINING):
+            epoch.housekeeping.request_heartbeat()  # a newcomer must learn who is here
+        if heartbeat.fingerprint != self._protocol.short_fingerprint:
+            self._counts["dropped_wrong_fingerprint"] += 1
+            our_side = len(epoch.peers.running) + (not self.life.joining) if epoch else 0
+            self.admission.on_mismatch(sender, heartbeat, stamp_ns, our_side)
+        elif sender == self._member.rank:
+            if self.admission.on_duplicate_id(heartbeat, stamp_ns, self.life.phase, self._nonce):
+                self._notes.append("Another running agent has our id. Both start again.")
+                self.listen(now_ns)
+        elif epoch is None:
+            self.admission.on_peer(sender, heartbeat.phase, stamp_ns)
+        else:
+            self._on_peer(epoch, sender, heartbeat, self.time.tick_at(stamp_ns))
+
+    def _on_peer(self, epoch: Epoch, sender: int, heartbeat: Heartbeat, arrival: int) -> None:
+        if heartbeat.phase == Phase.LISTENING:
+            epoch.peers.on_boot_up(sender, arrival)
+            self.time.send_burst(arrival)
+            return
+        hearing = epoch.replica.on_heartbeat(sender, heartbeat, arrival)
+        if hearing is Hearing.OFF_TIME:
+            self.time.send_burst(arrival)
+        elif hearing is Hearing.ADMITTED:
+            epoch.housekeeping.request_heartbeat()
+            if arrival >= 0:
+                self.time.restart_back_off(arrival)
