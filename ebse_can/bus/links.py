@@ -18,7 +18,6 @@ import can
 
 from ebse_can.bus import local
 from ebse_can.bus.channels import LOCAL, SOCKETCAN, Channel, LinkError, link_is_up, link_mtu
-from ebse_can.core.timesync import StampConverter
 from ebse_can.network.schema import BusTable
 from ebse_can.wire.frame import Arrival
 
@@ -37,7 +36,6 @@ class Link(ABC):
         self._id_flag = local.EXTENDED * bus.extended_ids
         self.counts: Counter[str] = Counter()
         self.state = UP
-        self._stamps = StampConverter(time.monotonic_ns(), time.time_ns())
         self._retry_ns = 0
         self._bus: can.BusABC | None = None
         self._open()
@@ -54,6 +52,7 @@ class Link(ABC):
         """May raise OSError."""
 
     def drain(self) -> list[Arrival]:
+        """The waiting frames, stamped on the wall clock."""
         frames: list[Arrival] = []
         if self._bus is None and not self._reopen():
             return frames
@@ -61,7 +60,7 @@ class Link(ABC):
             self._read(frames)
         except OSError as error:
             self._fail(error)
-        return self._stamps.convert(frames, time.monotonic_ns(), time.time_ns())
+        return frames
 
     def send(self, frame_id: int, data: bytes) -> bool:
         if self._bus is None:

@@ -9,6 +9,7 @@ from ebse_can.core.agent import Agent
 from ebse_can.core.estimation import Vector
 from ebse_can.core.membership import Fault, Reason, Status
 from ebse_can.core.node import CLOSE, SAMPLE
+from ebse_can.core.timesync import StampConverter
 from ebse_can.daemon.devices import Actuators, Sensors
 from ebse_can.daemon.lateness import Lateness
 from ebse_can.daemon.supervision import Supervision
@@ -42,6 +43,7 @@ class Ticker:
         self.publish: Callable[[Estimate], None] | None = None
         self.idlers: list[asyncio.Future[None]] = []
         self._driving = False
+        self._stamps = StampConverter(time.monotonic_ns(), time.time_ns())
 
     def wake(self) -> None:
         try:
@@ -51,7 +53,7 @@ class Ticker:
 
     def _wake(self, now_ns: int) -> None:
         agent, link = self.agent, self._link
-        arrivals = link.drain()
+        arrivals = self._stamps.convert(link.drain(), time.monotonic_ns(), time.time_ns())
         agent.link_up = link.state == UP
         duty = agent.wake(now_ns, arrivals)
         if duty is SAMPLE:
