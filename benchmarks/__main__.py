@@ -15,6 +15,8 @@ BENCHMARKS = {
     "growth": "time and memory with more agents, more states and more ticks",
     "rules": "traffic of five ways of sending, at the same error",
     "faults": "control under loss, clock alignment and the cube's bits, in virtual time",
+    "line": "32 and 64 stations on an overbooked bus, in virtual time",
+    "fit": "fit on the heater recording and on random systems",
     "car": "four daemons play the whole RAV4 recording",
     "soak": "ten minutes of the demo, with faults",
 }

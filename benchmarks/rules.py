@@ -16,8 +16,8 @@ import numpy as np
 
 from benchmarks.common import CONFIGS, DATA, have_recordings, table
 from benchmarks.senders import Holding, Resampled
+from ebse_can.core.estimation import state_bounds
 from ebse_can.core.protocol import Protocol
-from ebse_can.design.bounds import state_bounds
 from ebse_can.design.tune import scaled, with_tolerances
 from ebse_can.network.build import load_network, periodic, with_thresholds
 from ebse_can.recording import Recording, read_rows

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ebse_can.errors import DesignError, EbseError, InputError
     from ebse_can.network.build import load_network
     from ebse_can.network.model import Network
+    from ebse_can.setting import set_setpoints
     from ebse_can.stream import Estimate, EstimateReader
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "Sensor",
     "Status",
     "load_network",
+    "set_setpoints",
     "write_network",
 ]
 
@@ -42,6 +44,7 @@ _HOMES = {
     "errors": ("DesignError", "EbseError", "InputError"),
     "network.build": ("load_network",),
     "network.model": ("Network",),
+    "setting": ("set_setpoints",),
     "stream": ("Estimate", "EstimateReader"),
 }
 

@@ -4,7 +4,7 @@ import json
 import os
 import socket
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 from ebse_can.core.membership import Fault, Reason, Status
@@ -17,7 +17,10 @@ class Estimate:
 
     `time_s` is the tick's start on the network's clock, and `monotonic_s` the same instant on this
     board's `time.monotonic()`. `state` is None while the agent is joining. `inputs` holds the
-    agent's own inputs, as applied.
+    agent's own inputs, as applied. `bound` is each state's largest distance from the centralized
+    estimate while the status is guaranteed, or None for a state with no limit. `std` is the
+    centralized estimate's standard deviation from the truth, by a Kalman design's own noise.
+    `setpoints` are those in force, on their ramps, and `biases` what `offset_free` has found.
     """
 
     tick: int
@@ -26,6 +29,10 @@ class Estimate:
     state: Mapping[str, float] | None
     inputs: Mapping[str, float]
     status: Status
+    bound: Mapping[str, float | None] | None = None
+    std: Mapping[str, float] | None = None
+    setpoints: Mapping[str, float] = field(default_factory=dict)
+    biases: Mapping[str, float] = field(default_factory=dict)
 
 
 def status_json(status: Status) -> dict[str, Any]:
@@ -44,6 +51,10 @@ def encode(estimate: Estimate) -> bytes:
         "state": estimate.state,
         "inputs": estimate.inputs,
         "status": status_json(estimate.status),
+        "bound": estimate.bound,
+        "std": estimate.std,
+        "setpoints": estimate.setpoints,
+        "biases": estimate.biases,
     }
     return json.dumps(fields).encode() + b"\n"
 
@@ -58,6 +69,10 @@ def decode(line: bytes) -> Estimate:
         fields["state"],
         fields["inputs"],
         Status(faults),
+        fields.get("bound"),
+        fields.get("std"),
+        fields.get("setpoints", {}),
+        fields.get("biases", {}),
     )
 
 

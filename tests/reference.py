@@ -1,6 +1,8 @@
 """The paper's equations, written out plainly and apart from the product's code."""
 
 import numpy as np
+from scipy.linalg import expm
+from scipy.signal import cont2discrete
 
 from ebse_can.network.plant import Plant
 
@@ -15,10 +17,15 @@ def on_wire(channels, values):
     )
 
 
-def closed_loop(network, seed, ticks):
+def closed_loop(network, seed, ticks, delay_s):
     """Return the absolute estimates, and the share of measurements that were sent."""
     A, B, C, L, F = network.A, network.B, network.C, network.L, network.F
-    plant, rows, sent = Plant(network, seed), [], 0
+    plant, rows, sent = Plant(network, seed, delay_s), [], 0
+    model, before = network.file.model, np.zeros(len(network.inputs))
+    late = 0 * B
+    if model.time == "continuous":  # the input before acts until the delay is over
+        first = cont2discrete((*map(np.array, (model.A, model.B, model.C)), 0), delay_s)[1]
+        late = expm(np.array(model.A) * (1 / network.rate_hz - delay_s)) @ first
     x, y = np.split(plant.start(), [len(A)])
     prior, told = network.x0, np.zeros(len(network.inputs))
     for tick in range(ticks):
@@ -36,8 +43,12 @@ def closed_loop(network, seed, ticks):
             if not tick or np.linalg.norm((u - told)[channels]) >= group.threshold - 1e-12:
                 told[channels] = u[channels]
         rows.append(estimate + network.operating_point)
-        plain, prior = A @ x + B @ u + plant.noise(tick + 1)[0], A @ estimate + B @ told
+        plain, prior = (
+            A @ x + B @ u + late @ (before - u) + plant.noise(tick + 1)[0],
+            A @ estimate + B @ told,
+        )
         # An unstable plant amplifies the last bit, so its step is checked and then taken over.
-        x, y = np.split(plant.step(tick + 1, x.tolist(), u.tolist()), [len(A)])
+        x, y = np.split(plant.step(tick + 1, x.tolist(), u.tolist(), before.tolist()), [len(A)])
+        before = u
         assert np.allclose(x, plain, rtol=1e-12, atol=1e-12)
     return np.array(rows), sent / ticks / len(network.outputs)

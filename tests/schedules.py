@@ -1,6 +1,7 @@
 """One seeded schedule of random faults, and everything that must hold during and after it.
 
-`python -m tests.schedules 0 1000` runs a range of seeds.
+`python -m tests.schedules 0 1000` runs a range of seeds. Every 25th takes a fixed network and a
+long run. The others take small random networks, with any of the optional keys.
 """
 
 import gc
@@ -14,18 +15,30 @@ from ebse_can.core.protocol import Protocol
 from ebse_can.sim.faults import Script, random_script
 from ebse_can.sim.world import World
 from ebse_can.wire.messages import HEARTBEAT_TICK_BITS
-from tests.support import REACTOR_BUDGET, TANKS_BUDGET, network_from, protocol, random_raw
+from tests.promise import check_promise, lag_ticks
+from tests.support import (
+    REACTOR_BUDGET,
+    TANKS_BUDGET,
+    network_from,
+    protocol,
+    random_raw,
+    raw_config,
+)
 from tests.worlds import history_of
 
 FAULTY_TICKS, QUIET_TICKS = 600, 420
 SILENCING = ("crash", "stall", "link_down", "bus_off", "full_queue", "sensor")
-LONGEST_DELAY_TICKS = 6  # of one delay fault in `random_script`
+RANDOM_NETWORKS = 701
+FAILED_ONCE = [5, 12, 13, 26, 85, 142]
 
 
 @cache
 def protocols():
     wide = random_raw(5, states=5, agents=3, control=True) | {"protocol": {"heartbeat_s": 2.6}}
     tolerance = {"rule": "budget", "tolerance": {"x0": 0.2, "x2": 0.3}}
+    changes = [
+        {"at_s": 9.0 * i, "name": f"target{i % 2 + 1}", "value": 11 + i / 4} for i in range(12)
+    ]
     return [
         protocol("cube"),
         protocol("cube_budget"),
@@ -38,7 +51,49 @@ def protocols():
         Protocol(network_from(wide)),
         Protocol(network_from(random_raw(6, 12, 4, False) | {"trigger": tolerance})),
         protocol("batch_reactor", bus={"bitrate": 125_000}),
+        protocol(
+            "four_tanks", simulation=raw_config("four_tanks")["simulation"] | {"setpoints": changes}
+        ),
+        protocol("cube", safety={"carry_on": True}),
     ]
+
+
+@cache
+def random_protocol(number):
+    rng = np.random.default_rng([number, 1])
+    raw = random_raw(number, agents=int(rng.integers(2, 4)), radius=rng.choice([0.8, 0.95, 1.01]))
+    states, outputs = (raw["model"][key] for key in ("states", "outputs"))
+    raw["protocol"] = {"heartbeat_s": 0.2}
+    raw["reset"] = {"period_s": 1} if rng.random() < 0.3 else {}
+    raw["safety"] = {"carry_on": bool(rng.random() < 0.3)}
+    at = rng.uniform(0, 6)
+    jump = rng.normal(size=len(states)) * rng.choice([0, 3, 300])
+    raw["simulation"]["disturbances"] = [{"from_s": at, "to_s": at + 0.05, "rate": jump.tolist()}]
+    if number % 2:
+        limited = [s["name"] for s in states if rng.random() < 0.8] or ["x0"]
+        raw["trigger"] = {
+            "rule": "budget",
+            "tolerance": {n: rng.uniform(0.03, 0.3) for n in limited},
+        }
+    if number % 2 and rng.random() < 0.3:
+        raw["bus"] = {"bitrate": 100_000, "overbook": True}
+    elif rng.random() < 0.25:
+        raw["protocol"]["lean"] = True
+    for group in (group for agent in raw["agents"] for group in agent["sensors"]):
+        group["every"] = int(rng.choice([2, 3, 6])) if rng.random() < 0.15 else 1
+        group["gate"] = 5 if rng.random() < 0.2 else None
+    if "controller" in raw:
+        raw["controller"]["offset_free"] = bool(rng.random() < 0.25)
+        if rng.random() < 0.4:
+            owner = raw["agents"][-1]["name"]
+            raw["controller"]["setpoints"] = [
+                {"name": "r", "output": outputs[0]["name"], "agent": owner, "ramp_per_s": 1}
+            ]
+            raw["simulation"]["setpoints"] = [
+                {"at_s": rng.uniform(0, 4), "name": "r", "value": rng.uniform(-0.5, 0.5)}
+                for _ in range(4)
+            ]
+    return Protocol(network_from(raw))
 
 
 def objects_in(agent):
@@ -67,16 +122,19 @@ class LagWatch:
         self.world, self.schedule = world, world.protocol.schedule
         self.since, self.apart_since = {}, {}
         self.units = np.array(world.protocol.check.units)
-        self.checked = 0
+        self.checked, self.late = 0, {}
+        self.lag = lag_ticks(world.protocol, world.script.faults)
+        self.lag += max(g.every for a in world.protocol.network.agents for g in a.sensors)
         world.on_close = self.on_close
 
     def on_close(self, board):
         world, tick = self.world, self.world.tick
-        delays = sum(f.kind in ("delay", "reorder") for f in world.script.faults)
-        lag = self.schedule.timeout_ticks + 2 + delays * LONGEST_DELAY_TICKS
-        claims = board.agent.status.guaranteed
+        lag, claims = self.lag, board.agent.status.guaranteed
+        if (late := board.agent.counts["frames_late"]) > self.late.get(board, late):
+            assert not claims or self.schedule.overbooked, f"a late frame went untold at {tick}"
+        self.late[board] = late
         for other in world.boards:
-            kinds = [k for k in SILENCING if other.faults[k]]
+            kinds = [k for k in SILENCING if other.faults.get(k)]
             silent = other.member.speaks and (
                 other.side != board.side
                 or (kinds and (other.member.sensors or kinds != ["sensor"]))
@@ -103,44 +161,58 @@ class LagWatch:
 
 
 def run_schedule(seed):
-    """Return the lag checks made, and the summary."""
-    chosen = protocols()[seed % len(protocols())]
+    """Return the checks made, of the lags and of the promise, and the summary."""
+    fixed, place = seed % 25 == 0, seed // 25
+    chosen = (
+        protocols()[place % len(protocols())] if fixed else random_protocol(seed % RANDOM_NETWORKS)
+    )
     network, schedule = chosen.network, chosen.schedule
-    script = random_script(network, seed, FAULTY_TICKS / network.rate_hz)
+    faulty = FAULTY_TICKS if fixed else FAULTY_TICKS * 2 // 5
+    script = random_script(network, seed, faulty / network.rate_hz)
     # The 8-bit counters wrap in every schedule. Some wait until the 14-bit ones are about to.
-    start = (1 << HEARTBEAT_TICK_BITS) - FAULTY_TICKS // 2 if seed % 50 == 4 else 0
+    start = (1 << HEARTBEAT_TICK_BITS) - faulty // 2 if seed % 500 == 33 else 0
     shift_s = start / network.rate_hz
     faults = [
         f.model_copy(update={"from_s": f.from_s + shift_s, "to_s": f.to_s + shift_s})
         for f in script.faults
     ]
-    world = World(chosen, seed, Script(clocks=script.clocks, faults=faults))
+    blocks = []
+    world = World(chosen, seed, Script(clocks=script.clocks, faults=faults), [blocks.append])
     watch = LagWatch(world)
-    quiet = max(QUIET_TICKS, 5 * schedule.timeout_ticks)
-    most_objects = 1000 + schedule.history_ticks * (20 + 6 * len(network.agents))
-    for ticks in (FAULTY_TICKS // 2, FAULTY_TICKS, FAULTY_TICKS + quiet):
-        world.run((start + ticks) / network.rate_hz)
-        for board in world.boards:
+    most_objects = 1000 + schedule.history_ticks * (24 + 6 * len(network.agents))
+    end = start + faulty + max(QUIET_TICKS if fixed else 0, 5 * schedule.timeout_ticks)
+    for ticks in (start + faulty // 2, start + faulty, end):
+        world.run(ticks / network.rate_hz)
+        for board in world.boards if fixed else ():
             assert not board.agent or objects_in(board.agent) < most_objects
+    # A short run goes on while agents still wait for each other, as they do for 3 s at a start.
+    while world.tick < start + faulty + QUIET_TICKS and not all(map(is_calm, world.boards)):
+        world.run((world.tick + 31) / network.rate_hz)
 
     agents = [board.agent for board in world.boards]
     assert all(agents), "an agent is still refused"
     assert len({agent.diagnostics().master for agent in agents}) == 1
     assert max(a.tick for a in agents) - min(a.tick for a in agents) <= 1
-    # A plant that fell over during the faults stays out of its sensors' range.
-    reasons = {fault.reason for agent in agents for fault in agent.status.faults}
-    assert reasons <= {"settling", "sensor_out_of_range"}, reasons
-    number = min(agent.tick for agent in agents) - 1
-    estimates = np.array([history_of(a).ticks[number].estimate for a in agents])
+    assert all(map(is_calm, world.boards)), [str(agent.status) for agent in agents]
+    ticks = [agent.recall(min(each.tick for each in agents) - 1) for agent in agents]
+    estimates = np.array([tick.estimate for tick in ticks])
     assert (np.ptp(estimates, axis=0) <= 10 * watch.units + 1e-6 * np.abs(estimates[0])).all()
-    return watch.checked, world.finish()
+    assert all(tick.setpoints.targets == ticks[0].setpoints.targets for tick in ticks)
+    summary = world.finish()
+    return watch.checked, check_promise(chosen, faults, blocks), summary
+
+
+def is_calm(board):
+    """A plant that fell over during the faults stays out of its sensors' range."""
+    passing = {"settling", "sensor_out_of_range", "congested"}
+    return board.agent and {fault.reason for fault in board.agent.status.faults} <= passing
 
 
 def main(first, last):
-    failed = 0
+    failed = held = 0
     for seed in range(first, last):
         try:
-            run_schedule(seed)
+            held += run_schedule(seed)[1]
         except Exception as error:  # report every failing seed, not just the first
             failed += 1
             frame = error.__traceback__
@@ -148,6 +220,7 @@ def main(first, last):
                 frame = frame.tb_next
             place = f"{frame.tb_frame.f_code.co_name}:{frame.tb_lineno}"
             print(f"seed {seed}: {place}: {error!r}", flush=True)
+    print(f"{held:,} guaranteed estimates were held to the bound.")
     print(f"{last - first - failed} passed, {failed} failed")
     return bool(failed)
 

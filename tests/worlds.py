@@ -19,6 +19,8 @@ def traced(protocol, seconds, *faults, **options):
     summary = running.finish()
     for key in ("true", "central", "estimates"):
         summary[key] = np.concatenate([getattr(block, key) for block in blocks])
+    summary["sure"] = np.concatenate([block.guaranteed for block in blocks]) > 0
+    summary["blocks"] = blocks
     return summary
 
 

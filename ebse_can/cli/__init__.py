@@ -22,6 +22,7 @@ _COMMANDS = (
     "estimate",
     "run",
     "read",
+    "set",
     "safe",
     "monitor",
     "dump",

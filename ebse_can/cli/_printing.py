@@ -6,6 +6,8 @@ import time
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from ebse_can.results.wording import misfit_text
+
 _PROGRESS_AFTER_S = 1.0
 
 
@@ -55,6 +57,7 @@ def print_summary(summary: dict[str, Any], units: Sequence[str]) -> None:
         f"\nTraffic: {traffic['bits_of_periodic']:.1%} of the bits of periodic sending; "
         f"{summary['measurements_sent']:.1%} of measurements sent; "
         f"bus load {traffic['bus_load']:.2%}"
+        + (f", and {traffic['other_load']:.1%} by others" if "other_load" in traffic else "")
     )
     periodic = {"frames": traffic["periodic_frames"], "bits": traffic["periodic_bits"]}
     kinds = traffic["by_kind"] | {"all": traffic, "periodic sending": periodic}
@@ -85,6 +88,12 @@ def print_summary(summary: dict[str, Any], units: Sequence[str]) -> None:
         print(
             f"\nBy their status, the guarantee held for {summary['guaranteed']:.1%} of estimates."
         )
+    if reasons := summary.get("reasons"):
+        print("Why not: " + ", ".join(f"{k.replace('_', ' ')} {v:.1%}" for k, v in reasons.items()))
+        if "window_too_short" in reasons:
+            print("Frames came after their tick had closed. Raise protocol.window_s.")
+    if misfits := summary.get("misfit_sensors"):
+        print(misfit_text(misfits))
     if events := summary.get("events"):
         print("Events: " + ", ".join(f"{k.replace('_', ' ')} {v}" for k, v in events.items()))
     if late := summary.get("lateness_us"):

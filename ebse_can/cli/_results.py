@@ -8,7 +8,7 @@ from typing import Any, TextIO
 
 from ebse_can.bus.logs import candump_line, log_name
 from ebse_can.cli._printing import print_json, print_summary
-from ebse_can.design.bounds import state_bounds
+from ebse_can.core.estimation import state_bounds
 from ebse_can.errors import missing_extra
 from ebse_can.files.output import refuse_overlap, replacing
 from ebse_can.network.model import Network

@@ -83,10 +83,13 @@ def _print_guarantees(result: dict[str, Any]) -> None:
     for advice in result["advice"]:
         print(f"  {advice}")
     print(f"\nLargest distance from the centralized estimate, with the {result['rule']} rule")
-    rows = result["bound"].items()
+    stds, units = result["std"] or {}, result["units"]
     print_table(
-        ["state", "bound", "unit"],
-        ([name, "not limited" if b is None else b, result["units"][name]] for name, b in rows),
+        ["state", "bound", "its own std", "unit"],
+        (
+            [name, "not limited" if bound is None else bound, stds.get(name), units[name]]
+            for name, bound in result["bound"].items()
+        ),
     )
     print(
         "  This holds for any signals, even with a wrong model. It assumes that all agents start\n"
@@ -97,12 +100,49 @@ def _print_guarantees(result: dict[str, Any]) -> None:
         print("\nThe paper's bounds, as the Euclidean norm of all states")
         for key, what, needs in _PAPER:
             print(f"  {what}: " + (f"needs {needs}" if paper[key] is None else f"{paper[key]:.3g}"))
+    _print_bus(result)
+    if result["losses"]:
+        print("\nIf one thing is lost")
+        losses = [
+            (
+                each["lost"],
+                "carries on" if each["carries_on"] else "goes safe",
+                each["radius"],
+                each["why"],
+            )
+            for each in result["losses"]
+        ]
+        width = max(len(lost) for lost, *_ in losses)
+        for lost, verdict, radius, why in losses:
+            shown = "overflows" if radius is None else f"{radius:.4f}"
+            print(f"  {lost:{width}}  {verdict:10}  radius {shown}: {why}")
+
+
+def _print_bus(result: dict[str, Any]) -> None:
     print(
-        f"\nThe bus\n  At worst a tick takes {result['worst_case_bus_load']:.1%} of it: "
-        f"{result['worst_case_data_load']:.1%} for data, and the rest for resets, repairs and "
-        f"housekeeping.\n  The window is {1e3 * result['window_s']:.3g} ms of a "
-        f"{1e3 * result['tick_s']:.4g} ms tick. The IDs are {result['ids'][0]:#x} to "
-        f"{result['ids'][1]:#x}.\n"
-        f"  A dead agent is noticed within {result['peer_timeout_s']:.3g} s, "
-        f'and the status says "settling" for {result["settling_s"]:.3g} s after a fault.'
+        f"\nThe bus\n  The expected load is {result['expected_bus_load']:.1%}, under the noise "
+        f"that the observer is designed for. {result['housekeeping_load']:.1%} is housekeeping."
+    )
+    if result["overbooked"]:
+        print(
+            f"  It is overbooked. At the peak, with every agent sending, a tick asks for "
+            f"{result['peak_bus_load']:.0%} of it.\n"
+            f"  That backlog drains in {result['drain_s']:.3g} s, and every agent gets a turn in "
+            "that time.\n"
+            "  Guaranteed: nothing is lost, the agents stay in agreement, and the bound holds\n"
+            f"  while up to {result['corrections_in_window']} agents send on a tick and one frame "
+            "each is enough.\n"
+            '  Not guaranteed: the bound beyond that. The status then says "congested".'
+        )
+    else:
+        print(
+            f"  At worst a tick takes {result['worst_case_bus_load']:.1%} of it: "
+            f"{result['worst_case_data_load']:.1%} for data, and the rest for resets, repairs and "
+            "housekeeping."
+        )
+    print(
+        f"  The window is {1e3 * result['window_s']:.3g} ms of a {1e3 * result['tick_s']:.4g} ms "
+        f"tick. The IDs are {result['ids'][0]:#x} to {result['ids'][1]:#x}.\n"
+        f"  A dead agent is noticed within {result['peer_timeout_s']:.3g} s. The observer forgets "
+        f"all but 1% of an error in {result['settling_s']:.3g} s."
     )

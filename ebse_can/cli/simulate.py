@@ -10,7 +10,13 @@ from pathlib import Path
 from ebse_can.cli import _options
 from ebse_can.cli._printing import Progress
 
-_TICKS_A_STEP = 500
+_AGENT_TICKS_A_STEP = 2000
+
+
+def add_plant(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--plant", metavar="MODULE:OBJECT", help="your own plant, in place of the file's matrices"
+    )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,6 +24,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seconds", metavar="S", type=_options.positive, help="(the file's)")
     _options.add_seed(parser)
     parser.add_argument("--periodic", action="store_true", help="send everything on every tick")
+    add_plant(parser)
+    parser.add_argument(
+        "--no-input-delay", action="store_true", help="apply inputs at the tick, as the paper does"
+    )
     _options.add_results(parser)
     faults = parser.add_argument_group("faults")
     faults.add_argument(
@@ -42,6 +52,8 @@ def run(arguments: argparse.Namespace) -> int:
     from ebse_can.core.protocol import Protocol
     from ebse_can.network.build import load_network, periodic, revise
     from ebse_can.network.schema import ResetTable
+    from ebse_can.network.user_plant import make_plant
+    from ebse_can.results.innovations import InnovationWatch
     from ebse_can.results.tables import trace_writer
     from ebse_can.sim.faults import Script, load_script, random_script
     from ebse_can.sim.world import World
@@ -74,15 +86,27 @@ def run(arguments: argparse.Namespace) -> int:
                 results.on_frame(Frame(time_ns / 1e9, frame_id, data, bus.extended_ids, bus.fd))
 
         lossy = script.with_loss(arguments.loss, arguments.lose)
+        delay_s = 0.0 if arguments.no_input_delay else protocol.schedule.window_ns / 1e9
+        plant, watch = (
+            make_plant(network, arguments.seed, delay_s, arguments.plant),
+            InnovationWatch(protocol),
+        )
         world = World(
-            protocol, arguments.seed, lossy, results.sinks, tap if arguments.log else None
+            protocol,
+            arguments.seed,
+            lossy,
+            results.sinks,
+            tap if arguments.log else None,
+            watch.add,
+            plant,
         )
         ticks = max(1, round(seconds * network.rate_hz))
+        step = _AGENT_TICKS_A_STEP // len(network.agents)
         with Progress() as progress:
-            for done in range(0, ticks, _TICKS_A_STEP):
+            for done in range(0, ticks, step):
                 progress("Simulating ticks", done, ticks)
-                world.run(min(done + _TICKS_A_STEP, ticks) / network.rate_hz)
-        summary = world.finish()
+                world.run(min(done + step, ticks) / network.rate_hz)
+        summary = world.finish() | {"misfit_sensors": watch.summary()}
         summary["faults"] = [fault.model_dump(exclude_defaults=True) for fault in lossy.faults]
         loss = f", {arguments.loss:.0%} loss" if arguments.loss else ""
         return results.finish(summary, f"Simulation with seed {arguments.seed}{loss}")

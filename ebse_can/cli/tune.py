@@ -50,8 +50,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from contextlib import ExitStack
 
+    from ebse_can.core.estimation import all_groups, state_bounds
     from ebse_can.design import tune
-    from ebse_can.design.bounds import all_groups, state_bounds
     from ebse_can.files.output import csv_header, csv_numbers, refuse_overlap, replacing
     from ebse_can.network.build import load_network
 

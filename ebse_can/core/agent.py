@@ -14,7 +14,6 @@ from collections.abc import Sequence
 from ebse_can.core.estimation import Vector
 from ebse_can.core.membership import Event
 from ebse_can.core.node import DEFAULT_WAIT_S, Duty, Node
-from ebse_can.wire.messages import Health
 
 __all__ = ["DEFAULT_WAIT_S", "Agent", "Duty"]
 
@@ -24,9 +23,9 @@ class Agent(Node):
         """Predict, trigger and send. `values` follow `member.outputs`; NaN is a failed sensor."""
         epoch = self._epoch
         assert epoch
-        tick = epoch.history.at(self.tick)
-        tick.samples = self._sampler.quantize(values)
-        epoch.send(tick, epoch.decide(tick), self._now_ns)
+        self.sampled = tick = epoch.history.at(self.tick)
+        self._sampler.take(tick, values)
+        epoch.send(self.tick, epoch.decide(tick, self._now_ns), self._now_ns)
 
     def close(self) -> Vector:
         """Correct, and set `estimate` and `status`. Return what to apply, if we control."""
@@ -44,8 +43,7 @@ class Agent(Node):
         assert epoch
         if applied:
             self._tell_inputs(applied)
-        safe = Health.ACTUATOR_SAFE if self._actuation.is_safe else 0
-        epoch.housekeeping.send(self.tick, self._now_ns, epoch.health.flags | safe)
+        epoch.keep_house(self.tick, self._now_ns, self._actuation.is_safe, self._sampler.failed)
 
     def leave(self, applied: Vector) -> None:
         """Tell the others what the actuators are left at, and that we stop."""
@@ -69,4 +67,4 @@ class Agent(Node):
         self._actuation.record(applied)
         tick.applied = self._actuation.applied
         if not self._life.joining:
-            epoch.send(tick, self._actuation.tell(tick), self._now_ns)
+            epoch.send(self.tick, self._actuation.tell(tick), self._now_ns)

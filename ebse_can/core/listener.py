@@ -9,7 +9,7 @@ from ebse_can.core.membership import Fault, LifeCycle, Peer, Reason, Status
 from ebse_can.core.node import Replica
 from ebse_can.core.protocol import Protocol
 from ebse_can.wire.messages import HEARTBEAT_TICK_BITS, Health, Message, Phase
-from ebse_can.wire.payloads import Heartbeat, Request, Sequenced, Sync
+from ebse_can.wire.payloads import Failures, Heartbeat, KeepAlive, Request, Sequenced, Sync
 from ebse_can.wire.schedule import LEAD_TICKS
 
 _NAME = "listener"
@@ -20,7 +20,7 @@ _OFF_TIME_TO_BELIEVE = 2
 
 class _Received(NamedTuple):
     message: Message
-    payload: Sequenced | Heartbeat
+    payload: Sequenced | Heartbeat | KeepAlive
     stamp_ns: int
 
 
@@ -55,8 +55,7 @@ class Listener:
             if payload.tag == protocol.tag:
                 self._rough_offset_ns = payload.time_us * 1000 - stamp_ns
         elif not isinstance(payload, Heartbeat):
-            if not isinstance(payload, Request):
-                self._take(message, payload, stamp_ns)
+            self._take_other(message, payload, stamp_ns)
         elif payload.fingerprint != protocol.short_fingerprint:
             self.mismatched[message.sender] = payload.fingerprint
         else:
@@ -64,6 +63,15 @@ class Listener:
             self._follow_time(payload, stamp_ns)
             self._take(message, payload, stamp_ns)
         return message
+
+    def _take_other(
+        self, message: Message, payload: Sequenced | Request | Failures | KeepAlive, stamp_ns: int
+    ) -> None:
+        if isinstance(payload, Failures):
+            if self._replica and payload.tag == self._protocol.tag:
+                self._replica.peers.by_rank[message.sender].failed_groups = payload.groups
+        elif not isinstance(payload, Request):
+            self._take(message, payload, stamp_ns)
 
     def _follow_time(self, heartbeat: Heartbeat, stamp_ns: int) -> None:
         if heartbeat.phase != Phase.RUNNING or self._rough_offset_ns is None:
@@ -97,9 +105,7 @@ class Listener:
         earliest = tick - 4 * schedule.sync_ticks
         waiting = [each for each in waiting if earliest <= self._tick_at(each.stamp_ns) <= tick + 1]
         first = self._tick_at(waiting[0].stamp_ns) if waiting else tick
-        self._replica = Replica(
-            self._protocol, None, LifeCycle(), first, self.counts, None, self._on_settled
-        )
+        self._replica = Replica(self._protocol, LifeCycle(), first, self.counts, self._on_settled)
         self._last_arrival = -1
         self._presume_until = first + schedule.timeout_ticks if first >= 0 else -1
         for each in waiting:
@@ -108,7 +114,9 @@ class Listener:
     def _tick_at(self, stamp_ns: int) -> int:
         return self._schedule.tick_at(stamp_ns + self._offset_ns)
 
-    def _take(self, message: Message, payload: Sequenced | Heartbeat, stamp_ns: int) -> None:
+    def _take(
+        self, message: Message, payload: Sequenced | Heartbeat | KeepAlive, stamp_ns: int
+    ) -> None:
         replica = self._replica
         if replica is None:
             self._waiting.append(_Received(message, payload, stamp_ns))
@@ -123,10 +131,12 @@ class Listener:
         running = not isinstance(payload, Heartbeat) or payload.phase == Phase.RUNNING
         if running and 0 <= arrival <= self._presume_until:
             replica.presume_running(message.sender, payload.seq, arrival - LEAD_TICKS - 1)
-        if not isinstance(payload, Heartbeat):
-            replica.on_sequenced(message, payload, arrival)
+        if isinstance(payload, KeepAlive):
+            replica.on_keep_alive(message.sender, payload, arrival)
+        elif not isinstance(payload, Heartbeat):
+            replica.on_sequenced(message, payload, arrival, stamp_ns)
         elif payload.phase != Phase.LISTENING:
-            replica.on_heartbeat(message.sender, payload, arrival)
+            replica.on_heartbeat(message.sender, payload, arrival, stamp_ns)
         self._last_arrival = arrival
 
     def advance(self, stamp_ns: int) -> None:
@@ -151,7 +161,9 @@ class Listener:
     def status(self) -> Status:
         if self._replica is None:
             return Status((Fault(Reason.CLOCK_UNSYNCHRONIZED, _NAME),))
-        return Status(tuple(self._replica.faults(_NAME)))
+        congestion = self._replica.congestion
+        own = [Fault(Reason.CONGESTED, _NAME)] if congestion and congestion.owing else []
+        return Status(tuple(self._replica.faults(_NAME, own, {})))
 
     @property
     def tick(self) -> int | None:

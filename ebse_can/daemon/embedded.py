@@ -52,6 +52,10 @@ class Daemon:
         """Make `run` return, with the actuators at their safe values."""
         self._service.stop()
 
+    async def set(self, values: Mapping[str, float]) -> int:
+        """Change set-points that this agent owns, as `set_setpoints` does."""
+        return await self._service.set(values)
+
     async def estimates(self) -> AsyncIterator[Estimate]:
         """Each tick's estimate from now until `run` ends. A slow consumer loses the oldest."""
         unread: deque[Estimate] = deque(maxlen=_MOST_UNREAD)

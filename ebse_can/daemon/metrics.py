@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterator, Mapping
+from typing import NamedTuple
 
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
@@ -12,10 +13,12 @@ from prometheus_client.registry import Collector
 
 from ebse_can.bus.links import STATES, Link
 from ebse_can.core.agent import Agent
+from ebse_can.core.estimation import state_bounds
 from ebse_can.core.membership import Reason
 from ebse_can.core.node import Diagnostics
 from ebse_can.daemon.lateness import Lateness
-from ebse_can.errors import InputError
+from ebse_can.errors import EbseError, InputError
+from ebse_can.results.innovations import InnovationWatch
 from ebse_can.results.traffic import KIND_NAMES, group_names, groups_by_message
 
 _BUCKETS_US = [50, 100, 200, 500, 1000, 2000, 5000, 10_000]
@@ -23,6 +26,7 @@ _CLIENT_TIMEOUT_S = 5
 _MOST_CLIENTS = 8
 _COUNTERS = {
     "ticks_missed": "Ticks that were predicted through after an overrun.",
+    "frames_late": "Frames that came after the close of their tick. Raise protocol.window_s.",
     "frames_repaired": "Lost frames that arrived after all.",
     "frames_resent": "Own frames sent again.",
     "frames_expired": "Own frames that never reached the wire.",
@@ -36,11 +40,21 @@ _COUNTERS = {
 }
 
 
+class Subject(NamedTuple):
+    agent: Agent
+    link: Link
+    lateness: Lateness
+    latency: Lateness
+    innovations: InnovationWatch
+
+
 class _AgentCollector(Collector):
-    def __init__(self, agent: Agent, link: Link, lateness: Lateness) -> None:
-        self._agent, self._link, self._lateness = agent, link, lateness
-        self._groups = groups_by_message(agent.protocol)
-        self._names = group_names(agent.protocol.network)
+    def __init__(self, subject: Subject) -> None:
+        self._subject, self._agent, self._link = subject, subject.agent, subject.link
+        self._groups = groups_by_message(subject.agent.protocol)
+        self._names = group_names(subject.agent.protocol.network)
+        bounds = state_bounds(subject.agent.protocol.network)
+        self._bounds = {name: bound for name, bound in bounds.items() if bound is not None}
 
     def collect(self) -> Iterator[Metric]:
         agent, link = self._agent, self._link
@@ -51,6 +65,7 @@ class _AgentCollector(Collector):
         yield _family(CounterMetricFamily, "frames_dropped", "Frames not used.", "reason", drops)
         yield from self._traffic(diagnostics)
         yield from self._timing(diagnostics)
+        yield from self._process(diagnostics)
         faults = {fault.reason for fault in agent.status.faults}
         peers = diagnostics.running_peers
         others = [a for a in agent.protocol.network.agents if a is not agent.member]
@@ -73,16 +88,36 @@ class _AgentCollector(Collector):
         yield _family(CounterMetricFamily, "sends", "Times a group was sent.", "group", sends)
         yield _family(CounterMetricFamily, "frames_sent", "Frames sent.", "kind", frames)
 
+    def _process(self, diagnostics: Diagnostics) -> Iterator[Metric]:
+        protocol, watch = self._agent.protocol, self._subject.innovations
+        noise, ramps = protocol.network.noise, protocol.rule.setpoints
+        gated = diagnostics.readings_gated
+        yield _family(CounterMetricFamily, "readings_gated", "Spikes dropped.", "group", gated)
+        misfits = {name: name in watch.misfits for name in watch.ratios}
+        gauges: list[tuple[str, str, str, Mapping[str, float]]] = [
+            (
+                "innovation_ratio",
+                "Mean square on the wire, over the model's.",
+                "group",
+                watch.ratios,
+            ),
+            ("sensor_misfit", "1 if its innovations do not fit its noise.", "group", misfits),
+            ("bound", "Largest distance from the centralized estimate.", "state", self._bounds),
+        ]
+        if tick := self._agent.recall(self._agent.tick):
+            targets, values = map(ramps.absolute, tick.setpoints)
+            gauges.append(("setpoint", "In force, on its ramp.", "name", values))
+            gauges.append(("setpoint_target", "As last set.", "name", targets))
+        if noise:
+            stds = protocol.network.by_state(noise.state_std.max(axis=0))
+            gauges.append(("std", "Of the centralized estimate, at most.", "state", stds))
+        for gauge in gauges:
+            yield _family(GaugeMetricFamily, *gauge)
+
     def _timing(self, diagnostics: Diagnostics) -> Iterator[Metric]:
-        lateness, leading = self._lateness, diagnostics.master == self._agent.member.rank
-        within = lateness.at_most([1000 * limit for limit in _BUCKETS_US])
-        buckets = [(str(us / 1e6), count) for us, count in zip(_BUCKETS_US, within, strict=True)]
-        yield HistogramMetricFamily(
-            "ebse_tick_lateness_seconds",
-            "How long after its start each tick was sampled.",
-            [*buckets, ("+Inf", lateness.count)],
-            lateness.total_ns / 1e9,
-        )
+        subject, leading = self._subject, diagnostics.master == self._agent.member.rank
+        yield _histogram("tick_lateness", "From each tick's start to its sample.", subject.lateness)
+        yield _histogram("sample_to_write", "From a sample to the last write.", subject.latency)
         yield GaugeMetricFamily("ebse_time_master", "1 on the time master.", leading)
         if diagnostics.clock_offset_ns is not None:
             yield GaugeMetricFamily(
@@ -95,6 +130,13 @@ class _AgentCollector(Collector):
                 "How much faster the network's clock runs.",
                 diagnostics.clock_drift,
             )
+
+
+def _histogram(name: str, text: str, times: Lateness) -> Metric:
+    within = times.at_most([1000 * limit for limit in _BUCKETS_US])
+    buckets = [(str(us / 1e6), count) for us, count in zip(_BUCKETS_US, within, strict=True)]
+    buckets.append(("+Inf", times.count))
+    return HistogramMetricFamily(f"ebse_{name}_seconds", text, buckets, times.total_ns / 1e9)
 
 
 def _family(
@@ -113,17 +155,17 @@ def _family(
 async def serve_metrics(
     address: str,
     port: int,
-    subject: tuple[Agent, Link, Lateness],
+    subject: Subject,
     idle: Callable[[], Awaitable[None]],
 ) -> asyncio.Server:
     """Served on the event loop: a thread could hold the interpreter's lock when a tick is due."""
     registry, turn = CollectorRegistry(), asyncio.Lock()
-    registry.register(_AgentCollector(*subject))
+    registry.register(_AgentCollector(subject))
     clients: set[asyncio.StreamWriter] = set()
 
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         clients.add(writer)
-        errors = OSError, EOFError, asyncio.LimitOverrunError, asyncio.CancelledError
+        errors = EbseError, OSError, EOFError, asyncio.LimitOverrunError, asyncio.CancelledError
         with contextlib.closing(writer), contextlib.suppress(*errors):
             async with asyncio.timeout(_CLIENT_TIMEOUT_S if len(clients) <= _MOST_CLIENTS else 0):
                 await reader.readuntil(b"\r\n\r\n")

@@ -5,7 +5,7 @@ import math
 import secrets
 import time
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing
+from contextlib import AsyncExitStack, closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,11 +16,15 @@ from ebse_can.core.estimation import Tick
 from ebse_can.core.protocol import Protocol
 from ebse_can.daemon.devices import Actuators, Sensors
 from ebse_can.daemon.publisher import Publisher
+from ebse_can.daemon.setter import change_setpoints, serving_setpoints
 from ebse_can.daemon.settings import Settings
 from ebse_can.daemon.supervision import Supervision
 from ebse_can.daemon.ticker import Ticker
+from ebse_can.daemon.timer import raw_ns
 from ebse_can.drivers.base import Actuator, Context, Sensor
-from ebse_can.errors import missing_extra
+from ebse_can.errors import EbseError, missing_extra
+from ebse_can.results.innovations import InnovationWatch
+from ebse_can.setting import SUFFIX
 from ebse_can.stream import Estimate, encode, status_json
 
 
@@ -51,6 +55,7 @@ class Service:
         self._ended: asyncio.Future[None] | None = None
         self._stopped = False
         self._publisher: Publisher | None = None
+        self._ticker: Ticker | None = None
         self.subscribers: list[Callable[[Estimate], None]] = []
 
     def stop(self) -> None:
@@ -58,14 +63,21 @@ class Service:
         if self._ended and not self._ended.done():
             self._ended.set_result(None)
 
+    async def set(self, values: Mapping[str, float]) -> int:
+        if self._ticker is None or self._ended is None or self._ended.done():
+            raise EbseError(
+                "The agent does not run, so it cannot change a set-point. Run it first."
+            )
+        return await change_setpoints(self._ticker, values)
+
     async def run(self) -> dict[str, Any]:
         """Return a summary of the run."""
         loop = asyncio.get_running_loop()
         self._ended = loop.create_future()
         if self._stopped:
             self.stop()
-        with ExitStack() as stack:
-            ticker = await self._start(loop, stack, self._ended)
+        async with AsyncExitStack() as stack:
+            self._ticker = ticker = await self._start(loop, stack, self._ended)
             started_s, started_cpu_s = time.monotonic(), time.process_time()
             await self._ended
             share = (time.process_time() - started_cpu_s) / (time.monotonic() - started_s)
@@ -75,6 +87,7 @@ class Service:
             "ticks": ticker.lateness.count,
             "ticks_missed": agent.counts["ticks_missed"],
             "lateness_us": ticker.lateness.summary_us(),
+            "sample_to_write_us": ticker.latency.summary_us() if ticker.latency.count else None,
             "cpu_share": share,
             "frames_sent": sum(agent.diagnostics().frames_sent.values()),
             "events": dict(sorted((+agent.counts).items())),
@@ -82,7 +95,7 @@ class Service:
         }
 
     async def _start(
-        self, loop: asyncio.AbstractEventLoop, stack: ExitStack, ended: asyncio.Future[None]
+        self, loop: asyncio.AbstractEventLoop, stack: AsyncExitStack, ended: asyncio.Future[None]
     ) -> Ticker:
         settings, protocol, hosting = self._settings, self._protocol, self._hosting
         file, network = settings.file, settings.network
@@ -99,24 +112,29 @@ class Service:
         link = open_link(settings.channel, file.interface, network.file.bus, protocol.ids)
         stack.enter_context(closing(link))
 
+        watch = InnovationWatch(protocol) if file.metrics_port else None
         agent = Agent(
             protocol,
             settings.member,
-            time.monotonic_ns(),
+            raw_ns(),
             secrets.randbits(16),
             file.wait_s,
-            hosting.on_settled,
+            self._settled_to(hosting.on_settled, watch),
         )
         supervision = stack.enter_context(closing(Supervision(agent, link, hosting.notify)))
         ticker = Ticker(agent, link, (sensors, actuators), supervision, ended, hosting.ticks - 1)
         ticker.wanted, ticker.publish = self._is_read, self._publish
         stack.enter_context(closing(ticker.timer))
-        if file.metrics_port:
+        if file.metrics_port and watch:
             with missing_extra("metrics"):
-                from ebse_can.daemon.metrics import serve_metrics  # noqa: PLC0415
-            subject = agent, link, ticker.lateness
+                from ebse_can.daemon.metrics import Subject, serve_metrics  # noqa: PLC0415
+            watch.prepare()
+            subject = Subject(agent, link, ticker.lateness, ticker.latency, watch)
             metrics = serve_metrics(file.metrics_address, file.metrics_port, subject, ticker.idle)
             stack.enter_context(closing(await metrics))
+        if file.socket and network.setpoints:
+            path = settings.folder / (file.socket + SUFFIX)
+            await stack.enter_async_context(serving_setpoints(path, file.setpoint_group, ticker))
         if hosting.on_ready:
             hosting.on_ready()
         stack.callback(lambda: ticker.leave(actuators.make_safe()))
@@ -125,6 +143,19 @@ class Service:
         ticker.timer.arm(time.monotonic_ns())
         supervision.notify("READY=1")
         return ticker
+
+    @staticmethod
+    def _settled_to(
+        write: Callable[[Tick], None] | None, watch: InnovationWatch | None
+    ) -> Callable[[Tick], None] | None:
+        if not (write and watch):
+            return watch.add if watch else write
+
+        def both(tick: Tick) -> None:
+            write(tick)
+            watch.add(tick)
+
+        return both
 
     def _is_read(self) -> object:
         return self.subscribers or (self._publisher and self._publisher.readers)

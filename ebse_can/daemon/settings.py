@@ -26,6 +26,7 @@ class AgentFile(Table):
     priority: Annotated[int, Field(ge=0, le=HIGHEST_PRIORITY)] = DEFAULT_PRIORITY
     wait_s: Annotated[float, Field(ge=0, le=1e6)] = DEFAULT_WAIT_S
     socket: str | None = None
+    setpoint_group: str | None = None
     metrics_port: Annotated[int, Field(ge=1, le=65535)] | None = None
     metrics_address: str = "127.0.0.1"
     sensors: dict[str, dict[str, Any]] = {}

@@ -9,11 +9,12 @@ from ebse_can.core.agent import Agent
 from ebse_can.core.estimation import Vector
 from ebse_can.core.membership import Fault, Reason, Status
 from ebse_can.core.node import CLOSE, SAMPLE
-from ebse_can.core.timesync import StampConverter
+from ebse_can.core.timesync import BoardClocks
 from ebse_can.daemon.devices import Actuators, Sensors
+from ebse_can.daemon.estimates import Estimates
 from ebse_can.daemon.lateness import Lateness
 from ebse_can.daemon.supervision import Supervision
-from ebse_can.daemon.timer import Timer
+from ebse_can.daemon.timer import Timer, raw_ns
 from ebse_can.errors import EbseError
 from ebse_can.stream import Estimate
 
@@ -36,27 +37,33 @@ class Ticker:
         self.agent, self._link, self._supervision = agent, link, supervision
         self._sensors, self._actuators = devices
         self._ended, self._last_tick = ended, last_tick
-        self._network, self._schedule = agent.protocol.network, agent.protocol.schedule
-        self._point: Vector = self._network.operating_point.tolist()
+        self._schedule = agent.protocol.schedule
+        self._estimates = Estimates(agent)
         self.timer, self.lateness = Timer(), Lateness()
+        self.latency = Lateness()  # from a sample to the end of the actuators' writes
         self.wanted: Callable[[], object] = bool  # whether anyone reads the estimates
         self.publish: Callable[[Estimate], None] | None = None
         self.idlers: list[asyncio.Future[None]] = []
         self._driving = False
-        self._stamps = StampConverter(time.monotonic_ns(), time.time_ns())
+        self._clocks = BoardClocks(raw_ns(), time.monotonic_ns(), time.time_ns())
+        self._sampled_ns = 0
 
     def wake(self) -> None:
         try:
-            self._wake(time.monotonic_ns())
+            self._wake()
         except Exception as error:  # the loop would log it and go on, with the actuators live
             self._end(error)
 
-    def _wake(self, now_ns: int) -> None:
-        agent, link = self.agent, self._link
-        arrivals = self._stamps.convert(link.drain(), time.monotonic_ns(), time.time_ns())
+    def _wake(self) -> None:
+        """The agent goes by the raw clock. Drivers and the timer go by the monotonic one."""
+        agent, link, clocks = self.agent, self._link, self._clocks
+        woke_ns = raw_ns()
+        frames = link.drain()
+        arrivals = clocks.read(frames, raw_ns(), now_ns := time.monotonic_ns(), time.time_ns())
         agent.link_up = link.state == UP
-        duty = agent.wake(now_ns, arrivals)
+        duty = agent.wake(woke_ns, arrivals)
         if duty is SAMPLE:
+            self._sampled_ns = now_ns
             agent.sample(self._sensors.outputs(agent.tick, now_ns))
             agent.transmit(link.send)
             self.lateness.add(agent.lateness_ns)
@@ -68,14 +75,14 @@ class Ticker:
             else:
                 self._between_ticks()
             for prepare in self._sensors.prepare:
-                prepare(agent.deadline_ns)
+                prepare(clocks.monotonic_ns(agent.deadline_ns))
             if now_ns >= self._supervision.due_ns:
                 self._supervision.pulse(now_ns)
             if self.idlers:
                 self._release_idlers()
         if refusal := agent.refusal:
             self._end(EbseError(refusal))
-        if (deadline_ns := agent.deadline_ns) - now_ns > _LONGEST_SLEEP_NS:
+        if (deadline_ns := clocks.monotonic_ns(agent.deadline_ns)) - now_ns > _LONGEST_SLEEP_NS:
             deadline_ns = now_ns + _LONGEST_SLEEP_NS
         if agent.backlog:
             soon_ns = time.monotonic_ns() + _BACKLOG_FRAMES * self._schedule.frame_ns
@@ -86,12 +93,13 @@ class Ticker:
         agent = self.agent
         if command := agent.close():
             applied, self._driving = self._actuators.write(command), True
+            self.latency.add(time.monotonic_ns() - self._sampled_ns)
         else:
             applied = self._sensors.inputs(agent.tick, now_ns)
         agent.finish(applied)
         agent.transmit(self._link.send)
         if self.wanted():
-            self._publish(agent.tick, agent.estimate, agent.status)
+            self._publish(agent.tick, agent.status)
         if agent.tick >= self._last_tick:
             self._end(None)
 
@@ -106,21 +114,12 @@ class Ticker:
         agent = self.agent
         status = Status((Fault(Reason.TICK_MISSED, agent.member.name), *agent.status.faults))
         for number in agent.missed[-self._schedule.probe_ticks :]:
-            self._publish(number, agent.estimate_at(number), status)
+            self._publish(number, status)
 
-    def _publish(self, tick: int, estimate: Vector | None, status: Status) -> None:
-        network = self._network
+    def _publish(self, tick: int, status: Status) -> None:
         assert self.publish is not None
-        start_ns, state = self._schedule.start_ns(tick), None
-        if estimate is not None:
-            entries = zip(network.state_names, estimate, self._point, strict=True)
-            state = {name: x + point for name, x, point in entries}
-        inputs = {
-            network.inputs[i].name: u + network.inputs[i].operating_point
-            for i, u in self.agent.applied.items()
-        }
-        monotonic_s = self.agent.local_ns(start_ns) / 1e9
-        self.publish(Estimate(tick, start_ns / 1e9, monotonic_s, state, inputs, status))
+        start_ns = self._clocks.monotonic_ns(self.agent.local_ns(self._schedule.start_ns(tick)))
+        self.publish(self._estimates.of(tick, self.agent.recall(tick), status, start_ns))
 
     def _release_idlers(self) -> None:
         for idler in self.idlers:
@@ -138,5 +137,8 @@ class Ticker:
             self._ended.set_exception(error) if error else self._ended.set_result(None)
 
     def leave(self, applied: Vector) -> None:
+        for idler in self.idlers:
+            if not idler.done():
+                idler.set_exception(EbseError("The agent has stopped."))
         self.agent.leave(applied)
         self.agent.transmit(self._link.send)

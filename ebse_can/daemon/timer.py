@@ -3,8 +3,12 @@
 import ctypes
 import os
 import time
+from functools import partial
 
 _TFD_TIMER_ABSTIME = 1
+
+raw_ns = partial(time.clock_gettime_ns, time.CLOCK_MONOTONIC_RAW)
+"""The clock that NTP does not slew. No timer can run on it."""
 
 
 class Timer:

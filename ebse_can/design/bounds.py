@@ -1,4 +1,4 @@
-"""How far the shared estimate can be from the centralized one."""
+"""The paper's own bounds. The guarantee's tighter one is in `core.estimation`."""
 
 import math
 from dataclasses import dataclass
@@ -7,58 +7,9 @@ import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
 from ebse_can.network.gains import spectral_radius
-from ebse_can.network.model import Array, Group, Network
+from ebse_can.network.model import Array, Network
 
-_STRIDE_VALUES = 200_000
-_MOST_WORK = 3e9  # multiplications
-_MOST_STRIDES = 2000
-_TAIL = 1e-7
 _MOST_POWERS = 20_000
-
-
-def all_groups(network: Network) -> list[Group]:
-    """In the order of `results.traffic.group_names`."""
-    agents = network.agents
-    return [g for a in agents for g in a.sensors] + [g for a in agents for g in a.actuators]
-
-
-def group_gains(network: Network) -> Array:
-    """By state and group: the most that an untold error of norm 1 on every tick adds up to.
-
-    That is the sum over k of the row norms of Ā^k G, with G the group's columns of L, or of
-    (I-LC)B. With T the sum of the first K terms and M = Ā^K, each further run of K terms is at
-    most |M| times the one before, so the whole sum is at most (I - |M|)⁻¹ T.
-    """
-    dynamics, groups, n = network.error_dynamics, all_groups(network), len(network.states)
-    sensors = sum(len(agent.sensors) for agent in network.agents)
-    gain = np.hstack(
-        [
-            (network.L if i < sensors else network.input_error_gain)[:, group.channels]
-            for i, group in enumerate(groups)
-        ]
-    )
-    starts = np.cumsum([0, *(len(group.channels) for group in groups[:-1])])
-    responses, stride = gain[None], dynamics
-    while 2 * responses.size <= _STRIDE_VALUES and len(responses) < 1024:
-        responses, stride = np.concatenate([responses, stride @ responses]), stride @ stride
-    total, power = np.zeros((n, len(groups))), np.eye(n)
-    for _ in range(min(_MOST_STRIDES, max(1, int(_MOST_WORK / (n * responses.size))))):
-        total += np.sqrt(np.add.reduceat(responses**2, starts, axis=2)).sum(axis=0)
-        responses, power = stride @ responses, stride @ power
-        if (np.abs(power) @ total <= _TAIL * total + 1e-300).all():
-            break
-    while spectral_radius(np.abs(power)) > 0.5:  # a very slow observer: double K by the same bound
-        total, power = total + np.abs(power) @ total, power @ power
-    gains: Array = np.maximum(np.linalg.solve(np.eye(n) - np.abs(power), total), total)
-    return gains
-
-
-def state_bounds(network: Network) -> dict[str, float | None]:
-    """The guaranteed largest distance in each state. None: the budget rule does not limit it."""
-    if network.file.trigger.rule == "budget":
-        return {name: network.file.trigger.tolerance.get(name) for name in network.state_names}
-    thresholds = np.array([group.threshold for group in all_groups(network)])
-    return dict(network.by_state(group_gains(network) @ thresholds))
 
 
 @dataclass(frozen=True)

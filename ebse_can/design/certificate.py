@@ -47,7 +47,11 @@ def switching_terms(network: Network) -> Terms:
 
 
 def find_certificate(network: Network) -> Certificate:
-    A, terms, n = network.A, switching_terms(network), len(network.states)
+    A, terms, n = network.A, switching_terms(network), len(network.A)
+    if len(network.cycle) > 1:
+        return Certificate(None, "not sought, as some sensors are not read on every tick")
+    if network.biases:
+        return Certificate(None, "none can exist, as the biases do not decay by themselves")
     if spectral_radius(A) >= STABLE_BELOW:
         return Certificate(None, "none can exist, as the plant does not decay by itself")
     if any(spectral_radius(A + U @ V) >= STABLE_BELOW for U, V in terms):

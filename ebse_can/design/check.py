@@ -5,12 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from ebse_can.core.estimation import radius_without, state_bounds
 from ebse_can.core.protocol import Protocol
-from ebse_can.design.bounds import Limits, paper_bounds, state_bounds
+from ebse_can.design.bounds import Limits, paper_bounds
 from ebse_can.design.certificate import find_certificate
+from ebse_can.design.losses import single_losses
+from ebse_can.design.reach import setpoint_reach
 from ebse_can.errors import DesignError
 from ebse_can.network import gains
 from ebse_can.network.build import build, instabilities, read_network_file
+from ebse_can.network.design import late_input_gain
 from ebse_can.network.model import Network
 
 _UNKNOWN = {
@@ -31,20 +35,21 @@ def check_file(path: Path, limits: Limits) -> dict[str, Any]:
 
 
 def check_network(network: Network, limits: Limits) -> dict[str, Any]:
-    A, B, F = network.A, network.B, network.F
+    real, F = network.unbiased, network.F
+    A, B, C = network.A[np.ix_(real, real)], network.B[real], network.C[:, real]
     problems = instabilities(network)
     advice: list[str] = []
-    observer_radius = gains.spectral_radius(network.error_dynamics)
+    observer_radius = network.observer_radius
     result: dict[str, Any] = _UNKNOWN | {
         "network": network.name,
         "rule": network.file.trigger.rule,
         "fingerprint": f"{network.fingerprint:06X}",
         "units": {state.name: state.unit for state in network.states},
-        "detectable": not gains.unreachable_modes(A.T, network.C.T),
+        "detectable": not gains.unreachable_modes(A.T, C.T),
         "stabilizable": not gains.unreachable_modes(A, B) if network.inputs else None,
         "plant_radius": gains.spectral_radius(A),
         "observer_radius": observer_radius,
-        "closed_loop_radius": None if F is None else gains.spectral_radius(A + B @ F),
+        "closed_loop_radius": network.closed_loop_radius,
     }
     if not result["detectable"]:
         problems.append("(A, C) is not detectable, so no gain can work. Add a sensor.")
@@ -62,12 +67,24 @@ def check_network(network: Network, limits: Limits) -> dict[str, Any]:
                 f"sampling, the loop is unstable (spectral radius {radius:.6g}). Lower the gains, "
                 "or shorten the window with a higher bit rate."
             )
+        if (assumed_s := network.file.observer.input_delay_s) and assumed_s < result[
+            "window_s"
+        ] * 0.9:
+            advice.append(
+                f"observer.input_delay_s is {assumed_s:g}, but inputs are applied "
+                f"{result['window_s']:.3g} s after sampling. Raise it to that."
+            )
+        result["setpoints"] = setpoint_reach(network, problems, advice)
+        result["losses"] = single_losses(network)
     return result | {"ok": not problems, "problems": problems, "advice": advice}
 
 
 def _bus(protocol: Protocol) -> dict[str, Any]:
     schedule, ids = protocol.schedule, protocol.ids
-    return {
+    return _overbooking(protocol) | {
+        "overbooked": schedule.overbooked,
+        "expected_bus_load": protocol.expected_load,
+        "housekeeping_load": protocol.housekeeping_load,
         "worst_case_bus_load": schedule.worst_case_load,
         "worst_case_data_load": (schedule.sample_ns + schedule.close_ns) / schedule.period_ns,
         "window_s": schedule.window_ns / 1e9,
@@ -78,10 +95,24 @@ def _bus(protocol: Protocol) -> dict[str, Any]:
     }
 
 
+def _overbooking(protocol: Protocol) -> dict[str, Any]:
+    """At the peak every agent has a correction and its inputs to send, on the same tick."""
+    schedule = protocol.schedule
+    if not schedule.overbooked:
+        return {}
+    data_ns = sum(map(protocol.cost_ns, protocol.worst_case))
+    return {
+        "peak_bus_load": data_ns / schedule.period_ns + protocol.housekeeping_load,
+        "drain_s": data_ns / 1e9 / max(1 - protocol.housekeeping_load, 0.01),
+        "corrections_in_window": schedule.window_ns // schedule.frame_ns - 1,
+    }
+
+
 def _guarantees(network: Network, limits: Limits, advice: list[str]) -> dict[str, Any]:
     certificate, reset = find_certificate(network), network.file.reset
     is_paper = network.file.trigger.rule == "paper"
-    paper = paper_bounds(network, limits, certificate.gain) if is_paper else None
+    time_invariant = len(network.cycle) == 1
+    paper = paper_bounds(network, limits, certificate.gain) if is_paper and time_invariant else None
     if certificate.P is None:
         has = (
             f"This one has them every {reset.period_s:g} s"
@@ -97,6 +128,7 @@ def _guarantees(network: Network, limits: Limits, advice: list[str]) -> dict[str
             advice.append("While no input saturates, differences between agents decay with A+BF.")
     return {
         "bound": state_bounds(network),
+        "std": network.noise and network.by_state(network.noise.state_std.max(axis=0)),
         "paper_bound": paper and paper["theorem_1"],
         "paper": paper,
         "inter_agent_stable": certificate.P is not None,
@@ -110,14 +142,10 @@ def delayed_loop_radius(network: Network, delay_s: float) -> float | None:
 
     None for a discrete model, which does not say what happens within a tick.
     """
-    model, F = network.file.model, network.F
-    if F is None or model.time != "continuous":
+    model = network.file.model
+    if network.F is None or model.time != "continuous":
         return None
-    A, B, LC = network.A, network.B, network.L @ network.C
-    acting_s = max(0.0, 1 / network.rate_hz - delay_s)
-    _, new = gains.zero_order_hold(np.array(model.A), np.array(model.B), acting_s)
-    n, q = B.shape
-    plant = np.hstack([A, new @ F, B - new])  # on x(k), x̂(k) and u(k-1)
-    prior = np.hstack([np.zeros((n, n)), A + B @ F, np.zeros((n, q))])
-    held = np.hstack([np.zeros((q, n)), F, np.zeros((q, q))])
-    return gains.spectral_radius(np.vstack([plant, prior + LC @ (plant - prior), held]))
+    if network.delayed_inputs:  # the model has its own delay
+        return radius_without(network, (), ())
+    late = late_input_gain(np.array(model.A), np.array(model.B), network.rate_hz, delay_s)
+    return radius_without(network, (), (), late)

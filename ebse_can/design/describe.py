@@ -19,13 +19,18 @@ _TIMING = (
     "history_ticks",
     "reset_ticks",
     "snapshot_ticks",
+    "check_lag_ticks",
+    "keep_alives",
+    "drain_ticks",
+    "spacing_ticks",
+    "join_ticks",
 )
 
 
 def describe(protocol: Protocol) -> dict[str, Any]:
     network, messages = protocol.network, list(protocol.by_id.values())
     budgets = split_budgets(network) if network.file.trigger.rule == "budget" else {}
-    matrices = {name: getattr(network, name) for name in ("A", "B", "C", "L", "F", "x0")}
+    matrices = {name: getattr(network, name) for name in ("A", "B", "C", "L", "F", "N", "x0")}
     return {
         "network": network.name,
         "fingerprint": network.fingerprint,
@@ -35,7 +40,12 @@ def describe(protocol: Protocol) -> dict[str, Any]:
         "settling_ticks": protocol.settling_ticks,
         "check_units": protocol.check.units,
         **{name: None if value is None else value.tolist() for name, value in matrices.items()},
-        "states": [asdict(state) for state in network.states],
+        "states": [asdict(state) for state in network.all_states],
+        "later_gains": [gain.tolist() for gain in network.later_gains],
+        "setpoints": [
+            asdict(s) | {"step": None if s.step == float("inf") else s.step}
+            for s in network.setpoints
+        ],
         "outputs": [asdict(output) for output in network.outputs],
         "inputs": [asdict(each) for each in network.inputs],
         "agents": [asdict(agent) for agent in network.agents],

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
+from ebse_can.core.estimation import all_groups, group_gains, state_bounds
 from ebse_can.core.protocol import Protocol
-from ebse_can.design.bounds import all_groups, group_gains, state_bounds
 from ebse_can.network.build import revise, with_thresholds
 from ebse_can.network.model import Array, Network
 from ebse_can.network.schema import TriggerTable
@@ -42,7 +42,8 @@ class _Frontier:
 
     def __init__(self, network: Network, tolerances: dict[str, float]) -> None:
         rows = [network.state_names.index(name) for name in tolerances]
-        self._use = group_gains(network)[rows] / np.array(list(tolerances.values()))[:, None]
+        use = group_gains(network)[:, rows] / np.array(list(tolerances.values()))[:, None]
+        self._use = use.max(axis=0)  # over the ticks of a cycle
         sensors = sum(len(agent.sensors) for agent in network.agents)
         spans = [
             min((c.high - c.low) * c.resolution for c in (channels[i] for i in group.channels))

@@ -1,7 +1,7 @@
 """The simulated plant, shared by the daemons of one machine through a mapped file.
 
 It has no process of its own: whichever daemon first samples a tick steps the plant to it, with the
-inputs that are applied at that moment.
+inputs that are applied at that moment. They count from the close of the tick before.
 """
 
 import fcntl
@@ -15,11 +15,12 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from ebse_can.core.protocol import Protocol
 from ebse_can.drivers.base import Context, Options, Source
 from ebse_can.errors import InputError
 from ebse_can.files.output import cannot_write
 from ebse_can.network.model import Array, Network
-from ebse_can.network.plant import Plant
+from ebse_can.network.user_plant import make_plant
 
 KEPT_TICKS = 8192
 _FRESH_TICKS = 60
@@ -31,13 +32,15 @@ _LOCK_TRIES, _LOCK_PAUSE_S = 100, 50e-6
 class PlantOptions(Options):
     path: str
     seed: Annotated[int, Field(ge=0)] = 0
+    model: str | None = None
 
 
 class SharedPlant:
     """A row of the ring holds a tick's x and y, and the u that led to it."""
 
-    def __init__(self, network: Network, path: Path, seed: int) -> None:
-        self._plant = Plant(network, seed)
+    def __init__(self, network: Network, path: Path, seed: int, model: str | None = None) -> None:
+        window_s = Protocol(network).schedule.window_ns / 1e9
+        self._plant = make_plant(network, seed, window_s, model)
         self._plant.start()  # loads numpy's generator, which would take most of the first tick
         n, p, q = len(network.states), len(network.outputs), len(network.inputs)
         self._n, self._p = n, p
@@ -105,8 +108,8 @@ class SharedPlant:
             if self._numbers[0] < 0:
                 row[: n + self._p] = plant.start(number)
             else:
-                before = self._ring[(number - 1) % KEPT_TICKS, :n].tolist()
-                row[: n + self._p] = plant.step(number, before, row[n + self._p :].tolist())
+                x, _, u_before = (part.tolist() for part in self.row(number - 1))
+                row[: n + self._p] = plant.step(number, x, self._inputs.tolist(), u_before)
             self._numbers[0] = float(number)
         fcntl.lockf(self._file, fcntl.LOCK_UN, 1, _STEP_BYTE)
         return True
@@ -121,7 +124,7 @@ class PlantPort(Source):
     def __init__(self, options: PlantOptions, context: Context, name: str) -> None:
         network, path = context.network, context.path(options.path)
         self._plant = context.share(
-            ("plant", path), lambda: SharedPlant(network, path, options.seed)
+            ("plant", path), lambda: SharedPlant(network, path, options.seed, options.model)
         )
         outputs = [output.name for output in network.outputs]
         self._is_output = name in outputs

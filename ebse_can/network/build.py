@@ -1,6 +1,5 @@
 """From a network file to a `Network`."""
 
-import cmath
 import hashlib
 import json
 import os
@@ -12,13 +11,14 @@ import numpy as np
 from ebse_can.errors import DesignError, InputError
 from ebse_can.files.tables import read_toml, validate
 from ebse_can.network import gains
+from ebse_can.network.design import Size, controller_gain, extend, observer_gain, shaped
 from ebse_can.network.matrices import inline_matrices
 from ebse_can.network.members import check_names, make_channels, make_members
-from ebse_can.network.model import Array, Network, State
-from ebse_can.network.schema import Matrix, NetworkFile, TriggerTable, WeightsTable
+from ebse_can.network.model import Network, State
+from ebse_can.network.schema import NetworkFile, TriggerTable
+from ebse_can.network.setpoints import make_setpoints
 
 PROTOCOL_VERSION = 1
-_Size = tuple[int, str]  # how many, and of what
 
 
 def load_network(path: str | os.PathLike[str]) -> Network:
@@ -74,26 +74,26 @@ def with_thresholds(network: Network, thresholds: dict[str, float], **tables: An
 def periodic(network: Network) -> Network:
     """The same network, sending every output and input on every tick."""
     zeros = {g.name: 0.0 for agent in network.agents for g in agent.sensors + agent.actuators}
-    return with_thresholds(network, zeros, trigger=TriggerTable())
+    bus = network.file.bus.model_copy(update={"overbook": False})
+    return with_thresholds(network, zeros, trigger=TriggerTable(), bus=bus)
 
 
 def instabilities(network: Network) -> list[str]:
     """Say, with the cure, what keeps the observer or the loop from being stable."""
     problems = []
-    radius = gains.spectral_radius(network.error_dynamics)
-    if radius >= gains.STABLE_BELOW:
+    if (radius := network.observer_radius) >= gains.STABLE_BELOW:
+        slow = " It must also suit the sensors that are not read on every tick."
         problems.append(
             f"observer: (I-LC)A is unstable (spectral radius {radius:.6g}). L must be the "
-            "discrete current-estimate gain; dlqe and place give A times that. "
+            "discrete current-estimate gain; dlqe and place give A times that."
+            f"{slow * bool(network.later_gains)} "
             "Or let observer.kalman or observer.poles design it."
         )
-    if network.F is not None:
-        radius = gains.spectral_radius(network.A + network.B @ network.F)
-        if radius >= gains.STABLE_BELOW:
-            problems.append(
-                f"controller: A+BF is unstable (spectral radius {radius:.6g}). Check the sign: "
-                "F means u = F x, and K means u = -K x. Or let controller.lqr design it."
-            )
+    if (radius := network.closed_loop_radius or 0) >= gains.STABLE_BELOW:
+        problems.append(
+            f"controller: A+BF is unstable (spectral radius {radius:.6g}). Check the sign: "
+            "F means u = F x, and K means u = -K x. Or let controller.lqr design it."
+        )
     return problems
 
 
@@ -112,56 +112,58 @@ def _build(file: NetworkFile, source: str) -> Network:
     n, p, q = (len(model.states), "state"), (len(outputs), "output"), (len(inputs), "input")
     if inputs and model.B is None:
         raise InputError("model.B: there are inputs, but no B. Add it, or remove the inputs.")
-    A, C = _shaped("model.A", model.A, n, n), _shaped("model.C", model.C, p, n)
-    B = _shaped("model.B", model.B or [[]] * n[0], n, q)
+    A, C = shaped("model.A", model.A, n, n), shaped("model.C", model.C, p, n)
+    B = shaped("model.B", model.B or [[]] * n[0], n, q)
     _check_vectors(file, n, p)
+    _check_plant(file, n, p, q)
+    setpoints = make_setpoints(file, agents)
     if model.time == "continuous":
         A, B = gains.zero_order_hold(A, B, 1 / file.rate_hz)
     if not np.abs(np.hstack([A, B])).max() < 1e100:
         raise DesignError("model.A: the state overflows in one tick. Check A and rate_hz.")
-    L, F = _observer(file, A, C, n, p), _controller(file, A, B, n, q)
+    L, F = observer_gain(file, A, C, n, p), controller_gain(file, A, B, n, q)
     point = np.array([state.operating_point for state in model.states])
     x0 = np.array(file.observer.x0 or point) - point
-    for matrix in (A, B, C, L, F, x0):
+    network = extend(
+        Network(
+            source=source,
+            file=file,
+            name=file.name,
+            rate_hz=file.rate_hz,
+            fingerprint=_fingerprint(file),
+            states=tuple(State(s.name, s.unit, s.operating_point) for s in model.states),
+            outputs=outputs,
+            inputs=inputs,
+            agents=agents,
+            A=A,
+            B=B,
+            C=C,
+            L=L,
+            F=F,
+            x0=x0,
+            setpoints=setpoints,
+        )
+    )
+    for matrix in (network.A, network.B, network.C, network.L, network.F, network.x0):
         if matrix is not None:
             matrix.setflags(write=False)
-    states = tuple(State(s.name, s.unit, s.operating_point) for s in model.states)
-    return Network(
-        source,
-        file,
-        file.name,
-        file.rate_hz,
-        _fingerprint(file),
-        states,
-        outputs,
-        inputs,
-        agents,
-        A,
-        B,
-        C,
-        L,
-        F,
-        x0,
-    )
+    return network
 
 
-def _shaped(place: str, matrix: Matrix, rows: _Size, columns: _Size) -> Array:
-    widths = {len(row) for row in matrix}
-    if len(matrix) == rows[0] and widths == {columns[0]}:
-        return np.array(matrix, dtype=float)
-    found = f"is {len(matrix)}x{max(widths, default=0)}"
-    if len(widths) > 1:
-        odd = next(i for i, row in enumerate(matrix) if len(row) != columns[0])
-        found = f"has {len(matrix[odd])} entries in row {odd + 1}"
-    raise InputError(
-        f"{place}: wrong shape: it {found}, but must be {rows[0]}x{columns[0]}. "
-        f"Give it a row per {rows[1]} and a column per {columns[1]}."
-    )
+def _check_plant(file: NetworkFile, n: Size, p: Size, q: Size) -> None:
+    plant = file.simulation.plant
+    for key, matrix, shape in (
+        ("A", plant.A, (n, n)),
+        ("B", plant.B, (n, q)),
+        ("C", plant.C, (p, n)),
+    ):
+        if matrix is not None:
+            shaped(f"simulation.plant.{key}", matrix, *shape)
 
 
-def _check_vectors(file: NetworkFile, n: _Size, p: _Size) -> None:
+def _check_vectors(file: NetworkFile, n: Size, p: Size) -> None:
     simulation = file.simulation
-    vectors: list[tuple[str, list[Any] | None, _Size]] = [
+    vectors: list[tuple[str, list[Any] | None, Size]] = [
         ("observer.x0", file.observer.x0, n),
         ("observer.poles", file.observer.poles, n),
         ("simulation.x0", simulation.x0, n),
@@ -175,62 +177,6 @@ def _check_vectors(file: NetworkFile, n: _Size, p: _Size) -> None:
             raise InputError(
                 f"{place}: {len(vector)} entries, but there must be {length}. Give one per {kind}."
             )
-
-
-def _weights(place: str, table: WeightsTable, n: _Size, m: _Size) -> tuple[Array, Array]:
-    Q, R = _shaped(f"{place}.Q", table.Q, n, n), _shaped(f"{place}.R", table.R, m, m)
-    for key, matrix, floor in (("Q", Q, -1e-9 * np.abs(Q).max()), ("R", R, 1e-300)):
-        symmetric = np.abs(matrix - matrix.T).max() <= 1e-6 * np.abs(matrix).max()
-        if not symmetric or np.linalg.eigvalsh(matrix)[0] < floor:
-            kind = "semidefinite" if key == "Q" else "definite"
-            raise InputError(
-                f"{place}.{key}: not symmetric and positive {kind}. "
-                "Correct it; a list of positive numbers, its diagonal, will do."
-            )
-    return Q, R
-
-
-def _observer(file: NetworkFile, A: Array, C: Array, n: _Size, p: _Size) -> Array:
-    table = file.observer
-    if table.L is not None:
-        return _shaped("observer.L", table.L, n, p)
-    weights = table.kalman and _weights("observer.kalman", table.kalman, n, p)
-    if gains.unreachable_modes(A.T, C.T):
-        raise DesignError(
-            "observer: (A, C) is not detectable, so (I-LC)A is unstable for every L: a mode that "
-            "does not decay shows in no output. Add a sensor for it, or take it out of the model."
-        )
-    try:
-        if weights:
-            return gains.kalman_gain(A, C, *weights)
-        poles = [complex(*pole) for pole in table.poles or []]
-        if file.model.time == "continuous":
-            poles = [cmath.exp(pole / file.rate_hz) for pole in poles]
-        return gains.pole_gain(A, C, poles)
-    except (ValueError, OverflowError) as error:
-        raise DesignError(f"observer: {error}") from None
-
-
-def _controller(file: NetworkFile, A: Array, B: Array, n: _Size, q: _Size) -> Array | None:
-    table = file.controller
-    if table is None:
-        return None
-    if not q[0]:
-        raise InputError("controller: the model has no inputs. Add inputs and B, or remove it.")
-    if table.F is not None:
-        return _shaped("controller.F", table.F, q, n)
-    if table.lqr is None:
-        return -_shaped("controller.K", table.K or [], q, n)
-    Q, R = _weights("controller.lqr", table.lqr, n, q)
-    if gains.unreachable_modes(A, B):
-        raise DesignError(
-            "controller: (A, B) is not stabilizable, so A+BF is unstable for every F: no input "
-            "moves a mode that does not decay. Add an actuator, or take it out of the model."
-        )
-    try:
-        return gains.lqr_gain(A, B, Q, R)
-    except ValueError as error:
-        raise DesignError(f"controller.lqr: {error}") from None
 
 
 def _fingerprint(file: NetworkFile) -> int:

@@ -30,6 +30,9 @@ _PLACES = (
     "controller.K",
     "controller.lqr.Q",
     "controller.lqr.R",
+    "simulation.plant.A",
+    "simulation.plant.B",
+    "simulation.plant.C",
 )
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 from ebse_can.errors import InputError, suggest
 from ebse_can.network.model import Channel, Group, Member
@@ -13,14 +14,14 @@ _RANGE_SLACK = 1e-6  # of a count: 0.6 / 1e-5 is just under 60000 in floating po
 
 def check_names(file: NetworkFile) -> None:
     model = file.model
-    _unique("name", ((f"model.states[{i}]", s.name) for i, s in enumerate(model.states)))
-    _unique(
+    require_unique("name", ((f"model.states[{i}]", s.name) for i, s in enumerate(model.states)))
+    require_unique(
         "name",
         [(f"model.outputs[{i}]", each.name) for i, each in enumerate(model.outputs)]
         + [(f"model.inputs[{i}]", each.name) for i, each in enumerate(model.inputs)],
     )
-    _unique("name", ((f"agents[{i}]", each.name) for i, each in enumerate(file.agents)))
-    _unique("id", ((f"agents[{i}]", each.id) for i, each in enumerate(file.agents)))
+    require_unique("name", ((f"agents[{i}]", each.name) for i, each in enumerate(file.agents)))
+    require_unique("id", ((f"agents[{i}]", each.id) for i, each in enumerate(file.agents)))
     for i, agent in enumerate(file.agents):
         if agent.name in ("true", "central"):
             raise InputError(f"agents[{i}].name: traces use {agent.name!r}. Choose another name.")
@@ -34,9 +35,18 @@ def check_names(file: NetworkFile) -> None:
         raise InputError("trigger.tolerance: no state is limited. Give a tolerance for one.")
     if file.trigger.rule != "budget" and file.trigger.tolerance:
         raise InputError('trigger.tolerance: only the budget rule uses it. Add rule = "budget".')
+    if file.bus.overbook and file.protocol.lean:
+        raise InputError(
+            "protocol.lean: an overbooked bus has its own way of saving on housekeeping. Remove it."
+        )
+    if file.bus.overbook and file.trigger.rule != "budget":
+        raise InputError(
+            "bus.overbook: it needs the budget rule, under which what is not sent now can be sent "
+            'later. Add [trigger] with rule = "budget" and a tolerance.'
+        )
 
 
-def _unique(key: str, entries: Iterable[tuple[str, object]]) -> None:
+def require_unique(key: str, entries: Iterable[tuple[str, object]]) -> None:
     seen: dict[object, str] = {}
     for place, value in entries:
         if value in seen:
@@ -48,10 +58,10 @@ def _unique(key: str, entries: Iterable[tuple[str, object]]) -> None:
 
 
 def make_channels(place: str, tables: Sequence[OutputTable]) -> tuple[Channel, ...]:
-    return tuple(_channel(f"{place}[{i}] ({t.name})", t) for i, t in enumerate(tables))
+    return tuple(make_channel(f"{place}[{i}] ({t.name})", t) for i, t in enumerate(tables))
 
 
-def _channel(place: str, table: OutputTable) -> Channel:
+def make_channel(place: str, table: OutputTable) -> Channel:
     (bottom, top), step = table.range, table.resolution
     if top <= bottom:
         raise InputError(f"{place}: range {table.range} is empty. Write it as [lowest, highest].")
@@ -112,7 +122,8 @@ def make_members(file: NetworkFile) -> tuple[Member, ...]:
             place = f"agents[{i}].sensors[{j}]"
             if sensor.threshold is None and file.trigger.rule == "paper":
                 raise InputError(f"{place}.threshold: the paper's trigger needs one. Add it.")
-            sensors.append(outputs.claim(place, sensor.outputs, sensor.threshold or 0.0))
+            group = outputs.claim(place, sensor.outputs, sensor.threshold or 0.0)
+            sensors.append(replace(group, every=sensor.every, gate=sensor.gate))
         actuators = tuple(
             inputs.claim(f"agents[{i}].actuators[{j}]", each.inputs, each.threshold)
             for j, each in enumerate(agent.actuators)

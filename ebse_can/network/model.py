@@ -4,9 +4,10 @@ Matrices act on deviations from the operating point. A *count* is a value on the
 multiple of its channel's resolution.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TypeAlias
+from functools import cached_property, reduce
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,12 @@ from ebse_can.errors import InputError, suggest
 from ebse_can.network.schema import NetworkFile
 
 Array: TypeAlias = NDArray[np.float64]
+
+
+def _radius(matrix: Array) -> float:
+    if not np.isfinite(matrix).all():
+        return float("inf")
+    return float(np.abs(np.linalg.eigvals(matrix)).max())
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,6 +66,52 @@ class Group:
     name: str
     channels: tuple[int, ...]
     threshold: float
+    every: int = 1  # a sensor group is read on the ticks that this divides
+    gate: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Setpoint:
+    """`channel` has its name and range, its output's resolution, and as `safe` its first value."""
+
+    channel: Channel
+    output: int
+    owner: int  # a rank
+    step: float  # the most that its ramp moves in a tick
+
+    @property
+    def name(self) -> str:
+        return self.channel.name
+
+    def refusal(self, value: float) -> str | None:
+        """Why it cannot take this value, with the cure."""
+        channel = self.channel
+        low, high = channel.low * channel.resolution, channel.high * channel.resolution
+        if low - channel.resolution / 2 <= value <= high + channel.resolution / 2:
+            return None
+        return (
+            f"{value:g} is outside the range of {self.name}. "
+            f"Give a value from {low:g} to {high:g}{' ' * bool(channel.unit)}{channel.unit}."
+        )
+
+
+@dataclass(frozen=True)
+class Noise:
+    """What a Kalman design assumes, and the standard deviations by tick of the cycle."""
+
+    Q: Array
+    R: Array
+    state_std: Array
+    innovation_std: Array
+
+
+@dataclass(frozen=True)
+class Step:
+    """The observer on one tick of its cycle."""
+
+    L: Array
+    error_dynamics: Array  # (I - LC)A, which carries the distance from the centralized estimate
+    input_error_gain: Array  # (I - LC)B, through which an untold input enters that distance
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,6 +143,8 @@ class Network:
     """A network file after validation. Get one from `load_network`.
 
     A, B, C, L and F are discrete, at `rate_hz`, with u = F x. F is None without a controller.
+    With `controller.offset_free` or `observer.input_delay_s`, they have further states after
+    `states`. With sensors that are not read on every tick, L is that of tick 0.
     """
 
     source: str
@@ -107,6 +162,13 @@ class Network:
     L: Array
     F: Array | None
     x0: Array
+    setpoints: tuple[Setpoint, ...] = ()
+    biases: tuple[State, ...] = ()
+    delayed_inputs: tuple[State, ...] = ()
+    N: Array | None = None  # u = F x + N r, for the set-points r
+    inputs_at_rest: Array | None = None  # the u that holds each set-point
+    later_gains: tuple[Array, ...] = ()  # L on the cycle's other ticks
+    noise: Noise | None = None
 
     def __repr__(self) -> str:
         return f"<Network {self.name!r} from {self.source}>"
@@ -120,17 +182,56 @@ class Network:
         return tuple(state.name for state in self.states)
 
     @cached_property
-    def error_dynamics(self) -> Array:
-        """(I - LC)A, which carries the distance from the centralized estimate."""
-        return self.A - self.L @ self.C @ self.A
+    def all_states(self) -> tuple[State, ...]:
+        return self.states + self.biases + self.delayed_inputs
 
     @cached_property
+    def cycle(self) -> tuple[Step, ...]:
+        """Tick k takes the step k mod its length. That is 1, unless sensors have `every`."""
+        A, B, C = self.A, self.B, self.C
+        return tuple(Step(L, A - L @ C @ A, B - L @ C @ B) for L in (self.L, *self.later_gains))
+
+    @cached_property
+    def error_dynamics(self) -> Array:
+        """What carries the distance from the centralized estimate through a cycle: (I - LC)A."""
+        steps = [step.error_dynamics for step in self.cycle]
+        return reduce(lambda before, step: step @ before, steps[1:] + steps[:1])
+
+    @property
     def input_error_gain(self) -> Array:
-        """(I - LC)B, through which an untold input enters that distance."""
-        return self.B - self.L @ self.C @ self.B
+        """(I - LC)B on tick 0."""
+        return self.cycle[0].input_error_gain
+
+    @cached_property
+    def observer_radius(self) -> float:
+        """The spectral radius of (I - LC)A, per tick."""
+        return float(_radius(self.error_dynamics) ** (1 / len(self.cycle)))
+
+    @cached_property
+    def closed_loop_radius(self) -> float | None:
+        """The spectral radius of A + BF, with the biases left out, as no input moves them."""
+        if self.F is None:
+            return None
+        moved = self.unbiased
+        return _radius((self.A + self.B @ self.F)[np.ix_(moved, moved)])
+
+    @property
+    def unbiased(self) -> list[int]:
+        """The places of all states but the biases."""
+        n = len(self.states)
+        return [i for i in range(len(self.A)) if not n <= i < n + len(self.biases)]
+
+    @cached_property
+    def plants(self) -> dict[float, Any]:
+        """The simulated plant's matrices, by delay."""
+        return {}
 
     def by_state(self, values: Array) -> dict[str, float]:
-        return dict(zip(self.state_names, values.tolist(), strict=True))
+        return dict(zip(self.state_names, values[: len(self.states)].tolist(), strict=True))
+
+    def absolute(self, estimate: Sequence[float]) -> Array:
+        """The model's own states of an estimate, with their operating point."""
+        return self.operating_point + np.asarray(estimate[: len(self.states)], dtype=np.float64)
 
     def driven_by(self, member: Member) -> tuple[list[Channel], list[Channel]]:
         """What an agent needs sensors for, and actuators. With no controller, inputs are read."""

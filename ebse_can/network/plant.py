@@ -1,25 +1,57 @@
 """The plant that `[simulation]` describes."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from ebse_can.network import gains
+from ebse_can.network.design import late_input_gain
 from ebse_can.network.model import Array, Network
 
 _NOISE_BLOCK = 128
-_LARGEST_STATE = 1e15  # a plant that has fallen over stays finite
+LARGEST_STATE = 1e15  # a plant that has fallen over stays finite
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """x(k+1) = A x(k) + (B - late) u(k) + late u(k-1). `late` is None if inputs act at once."""
+
+    A: Array
+    B: Array
+    C: Array
+    late: Array | None
+
+
+def plant_dynamics(network: Network, delay_s: float) -> Dynamics:
+    """Of `simulation.plant`, or else of the model. Only a continuous one can take a delay.
+
+    The result stays with the network, so a daemon that was handed one needs no scipy for it.
+    """
+    if delay_s not in network.plants:
+        model, own = network.file.model, network.file.simulation.plant
+        A, C = np.array(own.A or model.A), np.array(own.C or model.C)
+        B, late = np.array(own.B or model.B or np.zeros((len(A), 0))), None
+        if model.time == "continuous":
+            if delay_s and network.F is not None:
+                late = late_input_gain(A, B, network.rate_hz, delay_s)
+            A, B = gains.zero_order_hold(A, B, 1 / network.rate_hz)
+        network.plants[delay_s] = Dynamics(A, B, C, late)
+    dynamics: Dynamics = network.plants[delay_s]
+    return dynamics
 
 
 class Plant:
     """x(k+1) = A x(k) + B u(k) + v(k) and y(k) = C x(k) + w(k), with x and u as deviations.
 
-    The noise is a function of the seed and the tick alone, so it is the same in every mode and
-    in every process.
+    Each u(k) acts from `delay_s` after its tick. The noise is a function of the seed and the tick
+    alone, so it is the same in every mode and in every process.
     """
 
-    def __init__(self, network: Network, seed: int) -> None:
+    def __init__(self, network: Network, seed: int, delay_s: float = 0.0) -> None:
         table, n = network.file.simulation, len(network.states)
         self._network, self._seed, self._n = network, seed, n
         point = network.operating_point
-        self.x0: Array = network.x0 if table.x0 is None else np.array(table.x0) - point
+        self.x0: Array = network.x0[:n] if table.x0 is None else np.array(table.x0) - point
         self.at_rest = [each.safe - each.operating_point for each in network.inputs]
         self._spread = np.concatenate(
             [
@@ -28,8 +60,10 @@ class Plant:
             ]
         )
         self._output_point = np.array([output.operating_point for output in network.outputs])
-        self._to_both = np.vstack([np.eye(n), network.C])
-        self._step = (self._to_both @ np.hstack([network.A, network.B])).dot
+        self._dynamics = d = plant_dynamics(network, delay_s)
+        self._to_both = np.vstack([np.eye(n), d.C])
+        inputs = [d.B] if d.late is None else [d.B - d.late, d.late]
+        self._step = self._to_both @ np.hstack([d.A, *inputs])
         self._block_number = -1
         self._noise = self._added = np.empty(0)
 
@@ -40,6 +74,8 @@ class Plant:
         return row[: self._n], row[self._n :]
 
     def _draw(self, number: int) -> None:
+        if number == self._block_number:
+            return
         generator, n = np.random.default_rng([self._seed, number]), self._n
         noise = generator.standard_normal((_NOISE_BLOCK, len(self._spread))) * self._spread
         rate_hz = self._network.rate_hz
@@ -53,12 +89,12 @@ class Plant:
 
     def start(self, tick: int = 0) -> Array:
         """The first tick's x, followed by its outputs as absolute values."""
-        return np.concatenate([self.x0, self._network.C @ self.x0 + self.noise(tick)[1]])
+        return np.concatenate([self.x0, self._dynamics.C @ self.x0 + self.noise(tick)[1]])
 
-    def step(self, tick: int, x: list[float], u: list[float]) -> Array:
-        """The same for a later tick, from the x and u of the tick before."""
+    def step(self, tick: int, x: list[float], u: list[float], u_before: list[float]) -> Array:
+        """The same for a later tick, from the x and u of the tick before, and the u before that."""
         number, row = divmod(tick, _NOISE_BLOCK)
-        if number != self._block_number:
-            self._draw(number)
-        both: Array = self._step(x + u) + self._added[row]
-        return both if tick % 8 else both.clip(-_LARGEST_STATE, _LARGEST_STATE)
+        self._draw(number)
+        given = x + u if self._dynamics.late is None else x + u + u_before
+        both: Array = self._step.dot(given) + self._added[row]
+        return both if tick % 8 else both.clip(-LARGEST_STATE, LARGEST_STATE)

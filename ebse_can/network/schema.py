@@ -78,6 +78,7 @@ class BusTable(Table):
     data_bitrate: Annotated[float, Field(ge=1000, le=20_000_000)] | None = None
     first_id: Annotated[int, Field(ge=0)] = 0x100
     extended_ids: bool = False
+    overbook: bool = False
 
     @model_validator(mode="after")
     def _data_phase_needs_fd(self) -> Self:
@@ -131,6 +132,7 @@ class ObserverTable(Table):
     kalman: WeightsTable | None = None
     poles: list[Annotated[Pair, BeforeValidator(_pole)]] | None = None
     x0: list[float] | None = None
+    input_delay_s: NonNegative = 0.0
 
     @model_validator(mode="after")
     def _one_design(self) -> Self:
@@ -138,14 +140,28 @@ class ObserverTable(Table):
         return self
 
 
+class SetpointTable(Table):
+    name: Name
+    output: str
+    agent: str
+    initial: float | None = None
+    range: Pair | None = None
+    ramp_per_s: Positive | None = None
+
+
 class ControllerTable(Table):
     F: Matrix | None = None
     K: Matrix | None = None
     lqr: WeightsTable | None = None
+    setpoints: Annotated[list[SetpointTable], _at_most(MAX_INPUTS)] = []
+    offset_free: bool = False
+    offset_time_s: Annotated[float, Field(gt=0, le=1e9)] | None = None
 
     @model_validator(mode="after")
     def _one_design(self) -> Self:
         _one_of(self, "F", "K", "lqr")
+        if self.offset_time_s and not self.offset_free:
+            raise ValueError("offset_time_s is for offset_free = true. Add that, or remove it.")
         return self
 
 
@@ -158,10 +174,12 @@ class ProtocolTable(Table):
     window_s: Annotated[float, Field(gt=0, le=1e4)] | None = None
     heartbeat_s: Annotated[float, Field(gt=0, le=1e4)] | None = None
     repair: bool = True
+    lean: bool = False
 
 
 class SafetyTable(Table):
     after_s: Annotated[float, Field(ge=0, le=math.inf, allow_inf_nan=True)] = 1.0
+    carry_on: bool = False
 
 
 class TriggerTable(Table):
@@ -172,6 +190,8 @@ class TriggerTable(Table):
 class SensorTable(Table):
     outputs: Annotated[list[str], Field(min_length=1)]
     threshold: NonNegative | None = None
+    every: Annotated[int, Field(ge=1)] = 1
+    gate: Positive | None = None
 
 
 class ActuatorTable(Table):
@@ -198,12 +218,26 @@ class DisturbanceTable(Table):
         return self
 
 
+class PlantTable(Table):
+    A: Matrix | None = None
+    B: Matrix | None = None
+    C: Matrix | None = None
+
+
+class SetpointChangeTable(Table):
+    at_s: NonNegative
+    name: str
+    value: float
+
+
 class SimulationTable(Table):
     seconds: Positive = 10.0
     x0: list[float] | None = None
     process_noise: list[NonNegative] | None = None
     measurement_noise: list[NonNegative] | None = None
     disturbances: list[DisturbanceTable] = []
+    plant: PlantTable = PlantTable()
+    setpoints: list[SetpointChangeTable] = []
 
 
 def _known_format(version: int) -> int:

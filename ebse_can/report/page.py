@@ -7,6 +7,7 @@ from typing import Any
 from ebse_can.network.model import Network
 from ebse_can.report.plots import MOST_PANELS, Plots
 from ebse_can.report.series import AVERAGE_TICKS, Series
+from ebse_can.results.wording import misfit_text
 
 _COUNTED = " Every frame is counted; resets include the snapshots for listeners."
 _STYLE = """
@@ -70,7 +71,7 @@ def render_page(network: Network, series: Series, summary: dict[str, Any], what:
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{name} · ebse-can</title><style>{_STYLE}</style></head><body><h1>{name}</h1>"
         f"<p>{escape(what)}: {summary['seconds']:.4g} s at {network.rate_hz:g} Hz, with the "
-        f"{summary['rule']} rule.</p>{_figures(summary)}{body}<h2>By state</h2>"
+        f"{summary['rule']} rule.</p>{_figures(summary)}{_misfits(summary)}{body}<h2>By state</h2>"
         f"{_table(network, summary)}</body></html>\n"
     )
 
@@ -86,6 +87,11 @@ def _figures(summary: dict[str, Any]) -> str:
         figures["of the bound, at the worst"] = f"{max(used):.0%}"
     cards = "".join(f"<div><b>{value}</b>{label}</div>" for label, value in figures.items())
     return f'<div class="figures">{cards}</div>'
+
+
+def _misfits(summary: dict[str, Any]) -> str:
+    misfits = summary.get("misfit_sensors")
+    return f"<h2>Check the model</h2><p>{escape(misfit_text(misfits))}</p>" if misfits else ""
 
 
 def _table(network: Network, summary: dict[str, Any]) -> str:

@@ -25,6 +25,7 @@ class Block:
     central: Array  # tick, state
     estimates: Array  # tick, agent, state
     sent: Array  # tick, group: 1 if it was sent
+    guaranteed: Array  # tick, agent: 1 if its status said so
 
 
 Sink = Callable[[Block], None]
@@ -38,11 +39,12 @@ class Recorder:
         self._protocol, self._network, self._sinks = protocol, network, sinks
         self._groups, self._names = groups_by_message(protocol), group_names(network)
         n = len(network.states)
-        self._absent = [np.nan] * n
+        self._absent = [np.nan] * len(network.A)
         self._block_ticks = max(16, _BLOCK_VALUES // (n * (len(network.agents) + 2)))
         self._true: list[Vector] = []
         self._central: list[Vector] = []
         self._estimates: list[list[Vector]] = []
+        self._guaranteed: list[Sequence[bool]] = []
         self._sent_at: list[tuple[int, tuple[int, ...]]] = []
         self.sent: Counter[Message] = Counter()
         self.ticks = 0
@@ -57,6 +59,7 @@ class Recorder:
         central: Vector,
         estimates: Sequence[Vector | None],
         messages: Collection[Message],
+        guaranteed: Sequence[bool] = (True,),
     ) -> None:
         """One tick: deviations from the operating point, and the frames that it put on the wire."""
         for message in messages:
@@ -66,6 +69,7 @@ class Recorder:
         if true is not None:
             self._true.append(true)
         self._central.append(central)
+        self._guaranteed.append(guaranteed)
         self._estimates.append([each or self._absent for each in estimates])
         if len(self._central) >= self._block_ticks:
             self.flush()
@@ -74,7 +78,8 @@ class Recorder:
         if not self._central:
             return
         true = np.array(self._true) if self._true else None
-        central, estimates = np.array(self._central), np.array(self._estimates)
+        n = len(self._network.states)
+        central, estimates = np.array(self._central)[:, :n], np.array(self._estimates)[:, :, :n]
         sent = np.zeros((len(central), len(self._names)))
         for row, groups in self._sent_at:
             for group in groups:
@@ -87,9 +92,11 @@ class Recorder:
             central + point,
             estimates + point,
             sent,
+            np.array(self._guaranteed, dtype=float),
         )
         self.ticks += len(central)
         self._true, self._central, self._estimates, self._sent_at = [], [], [], []
+        self._guaranteed = []
         for sink in self._sinks:
             sink(block)
 

@@ -12,15 +12,17 @@ from ebse_can.results.recorder import Block, Sink
 
 
 def trace_writer(network: Network, stream: TextIO) -> Sink:
-    """TRACE.csv: the true state, the centralized estimate, and the one each agent acted on."""
+    """TRACE.csv: the true state, the centralized estimate, and each agent's own with its status."""
     owners = ["true", "central", *(agent.name for agent in network.agents)]
-    stream.write(csv_header(["tick", *(f"{o}_{s}" for o in owners for s in network.state_names)]))
+    states = [f"{owner}_{state}" for owner in owners for state in network.state_names]
+    stream.write(csv_header(["tick", *states, *(f"{a.name}_guaranteed" for a in network.agents)]))
 
     def write(block: Block) -> None:
         assert block.true is not None
         table = np.hstack([block.true, block.central, block.estimates.reshape(len(block.true), -1)])
-        for tick, row in enumerate(table.tolist(), block.first_tick):
-            stream.write(f"{tick},{csv_numbers(row)}")
+        rows = zip(table.tolist(), block.guaranteed.astype(int).tolist(), strict=True)
+        for tick, (row, guaranteed) in enumerate(rows, block.first_tick):
+            stream.write(f"{tick},{csv_numbers(row + guaranteed)}")
 
     return write
 
@@ -43,12 +45,16 @@ def estimate_writer(network: Network, stream: TextIO) -> Sink:
 
 
 def settled_writer(network: Network, stream: TextIO, header: bool = True) -> Callable[[Tick], None]:
-    """Each tick's estimate once nothing can change it any more."""
+    """Each tick's estimate and set-points, once nothing can change them any more."""
+    channels = [setpoint.channel for setpoint in network.setpoints]
     if header:
-        stream.write(csv_header(["tick", *network.state_names]))
+        stream.write(csv_header(["tick", *network.state_names, *(c.name for c in channels)]))
 
     def write(tick: Tick) -> None:
-        values = (network.operating_point + tick.estimate).tolist()
+        values = network.absolute(tick.estimate).tolist()
+        values += [
+            r + c.operating_point for r, c in zip(tick.setpoints.values, channels, strict=True)
+        ]
         stream.write(f"{tick.number},{csv_numbers(values)}")
 
     return write

@@ -5,19 +5,22 @@ from collections.abc import Iterable
 from typing import Any
 
 from ebse_can.core.protocol import Protocol
-from ebse_can.network.build import periodic
 from ebse_can.network.model import Network
 from ebse_can.wire.frame import frame_bits
 from ebse_can.wire.messages import Kind, Message
+from ebse_can.wire.packing import Packer
 
 KIND_NAMES = {
     Kind.MEASUREMENT: "measurement",
     Kind.CORRECTION: "correction",
     Kind.INPUT: "input",
+    Kind.SETPOINT: "setpoint",
     Kind.SYNC: "sync",
     Kind.REQUEST: "request",
     Kind.ROUND: "reset",
     Kind.STATE: "reset",
+    Kind.FAILURES: "heartbeat",
+    Kind.KEEP_ALIVE: "heartbeat",
     Kind.HEARTBEAT: "heartbeat",
 }
 
@@ -51,6 +54,21 @@ def bits_of(network: Network, messages: Iterable[Message]) -> int:
     return sum(sum(frame_bits(m.length, bus.extended_ids, bus.fd)) for m in messages)
 
 
+def _periodic_traffic(protocol: Protocol, ticks: int) -> tuple[int, int]:
+    """The frames and bits for every reading and every input, packed as the paper's rule would."""
+    network = protocol.network
+    framing, frames, bits = protocol.rule.framing, 0, 0
+    for agent in network.agents:
+        sensors = Packer(Kind.MEASUREMENT, agent, network.outputs, framing, len(network.agents))
+        inputs = Packer(Kind.INPUT, agent, network.inputs, framing, len(network.agents))
+        for phase in range(min(len(network.cycle), ticks)):
+            due = tuple(i for i, group in enumerate(agent.sensors) if not phase % group.every)
+            messages = [*sensors.pack(due), *inputs.pack(tuple(range(len(agent.actuators))))]
+            times = len(range(phase, ticks, len(network.cycle)))
+            frames, bits = frames + times * len(messages), bits + times * bits_of(network, messages)
+    return frames, bits
+
+
 def summarize_traffic(protocol: Protocol, sent: Counter[Message], ticks: int) -> dict[str, Any]:
     """Bits are counted with worst-case stuffing. The periodic figure has no housekeeping."""
     network = protocol.network
@@ -61,15 +79,14 @@ def summarize_traffic(protocol: Protocol, sent: Counter[Message], ticks: int) ->
         entry["frames"] += count
         entry["bits"] += count * bits_of(network, [message])
         busy_ns += count * protocol.cost_ns(message)
-    every_tick = Protocol(periodic(network)).worst_case
-    bits, periodic_bits = sum(k["bits"] for k in kinds.values()), bits_of(network, every_tick)
-    ticks = max(ticks, 1)
+    bits, ticks = sum(k["bits"] for k in kinds.values()), max(ticks, 1)
+    periodic_frames, periodic_bits = _periodic_traffic(protocol, ticks)
     return {
         "frames": sum(sent.values()),
         "bits": bits,
-        "periodic_frames": len(every_tick) * ticks,
-        "periodic_bits": periodic_bits * ticks,
-        "bits_of_periodic": bits / (periodic_bits * ticks),
+        "periodic_frames": periodic_frames,
+        "periodic_bits": periodic_bits,
+        "bits_of_periodic": bits / periodic_bits,
         "bus_load": busy_ns / (ticks * protocol.schedule.period_ns),
         "by_kind": {name: entry for name, entry in kinds.items() if entry["frames"]},
     }

@@ -5,9 +5,12 @@ import random
 from collections.abc import Callable
 
 from ebse_can.core.protocol import Protocol
+from ebse_can.network.model import Member
 from ebse_can.sim.board import KERNEL_QUEUE_FRAMES, Board
 from ebse_can.sim.faults import Fault
 from ebse_can.wire.frame import FD_LENGTHS, frame_ns
+
+_FOREIGN_DATA = bytes(8)
 
 Tap = Callable[[int, int, bytes], None]
 """Is shown every frame on the wire: the time at which it ended, its ID and its data."""
@@ -24,6 +27,9 @@ class Bus:
         self._duration_ns = {n: frame_ns(n, protocol.network.file.bus) for n in FD_LENGTHS}
         self._free_ns = 0
         self.senders: list[Board] = []
+        # Other equipment, whose frames win every arbitration.
+        self._foreign = Board(Member("other", -1, -1, (), ()), None, self._rng)
+        self._foreign_id, self.foreign_ns = protocol.ids.start - 1, 0
         self.faults: list[tuple[Fault, list[Board]]] = []
         self.drop: Callable[[int, bytes, Board], bool] | None = None  # for one chosen frame
 
@@ -40,6 +46,11 @@ class Bus:
             self.senders.append(board)
         board.outgoing.append((time_ns, frame_id, data))
         return True
+
+    def offer_foreign(self, time_ns: int) -> int:
+        """Queue a frame of other equipment. Return how long it takes."""
+        self.offer(self._foreign, time_ns, self._foreign_id, _FOREIGN_DATA)
+        return self._duration_ns[len(_FOREIGN_DATA)]
 
     def purge(self, board: Board) -> None:
         if board.outgoing:
@@ -74,13 +85,22 @@ class Bus:
             if not winner.outgoing:
                 senders.remove(winner)
             self._free_ns = end_ns
-            self._deliver(winner, end_ns, frame_id, data)
+            if winner is not self._foreign:
+                self._deliver(winner, end_ns, frame_id, data)
+                continue
+            self.foreign_ns += end_ns - start_ns
+            if frame_id >= 0:  # the agents' filters keep it from them
+                self._tap(end_ns, frame_id, data)
 
     def _acknowledged(self, sender: Board) -> bool:
         """A controller with nobody to acknowledge its frame retries for ever."""
-        return len(self._boards) == 1 or any(
-            board is not sender and board.side == sender.side and not _offline(board)
-            for board in self._boards
+        return (
+            len(self._boards) == 1
+            or sender is self._foreign
+            or any(
+                board is not sender and board.side == sender.side and not board.offline
+                for board in self._boards
+            )
         )
 
     def inject_garbage(self, time_ns: int, victims: list[Board]) -> None:
@@ -88,7 +108,7 @@ class Bus:
         rng = self._rng
         message = rng.choice(self._ids)
         length = message.length if rng.random() < 0.7 else rng.randrange(message.length)
-        for_whom = [board for board in victims if board.agent and not _offline(board)]
+        for_whom = [board for board in victims if board.agent and not board.offline]
         data = rng.randbytes(length)
         for board in for_whom:
             board.inbox.append((message.id, data, time_ns, False))
@@ -105,7 +125,7 @@ class Bus:
         for board in self._boards:
             if not board.agent or board.side != sender.side:
                 continue
-            if _offline(board) or board.faults["burst"]:
+            if board.offline or board.faults["burst"]:
                 continue
             if board is sender:
                 board.inbox.append((frame_id, data, time_ns, own))
@@ -136,7 +156,3 @@ class Bus:
                 delay_s = (fault.delay_s or 0.0) * (rng.random() if kind == "reorder" else 1.0)
                 delays = [each + round(delay_s * 1e9) for each in delays]
         return delays
-
-
-def _offline(board: Board) -> bool:
-    return bool(board.faults["link_down"] or board.faults["bus_off"])

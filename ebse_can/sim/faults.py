@@ -27,6 +27,9 @@ FaultKind = Literal[
     "sensor",
     "drift",
     "wall_step",
+    "slew",
+    "spike",
+    "load",
 ]
 _Seconds = Annotated[float, Field(ge=0, le=1e9)]
 _NEEDS = {
@@ -38,6 +41,8 @@ _NEEDS = {
     "partition": ("agents",),
     "drift": ("ppm", "agents"),
     "wall_step": ("step_s",),
+    "slew": ("ppm",),
+    "load": ("share",),
 }
 
 
@@ -52,7 +57,10 @@ class Fault(Table):
     frames: Literal["all", "measurements"] = "all"
     delay_s: _Seconds | None = None
     per_second: Annotated[float, Field(gt=0, le=10_000)] | None = None
-    ppm: Annotated[float, Field(ge=-10_000, le=10_000)] | None = None
+    ppm: Annotated[float, Field(ge=-100_000, le=100_000)] | None = None
+    outputs: list[str] | None = None
+    size: float | None = None
+    share: Annotated[float, Field(gt=0, le=1)] | None = None
     step_s: Annotated[float, Field(ge=-1e9, le=1e9)] | None = None
 
     @model_validator(mode="after")
@@ -60,6 +68,10 @@ class Fault(Table):
         for key in _NEEDS.get(self.kind, ()):
             if getattr(self, key) is None:
                 raise ValueError(f"a {self.kind} fault needs {key}. Add it.")
+        if self.kind == "drift" and abs(self.ppm or 0) > 10_000:
+            raise ValueError('no crystal is off by over 10000 ppm. For NTP, use kind = "slew".')
+        if self.outputs is not None and self.kind not in ("sensor", "spike"):
+            raise ValueError(f"a {self.kind} fault takes no outputs. Remove them.")
         if self.to_s is not None and self.to_s <= self.from_s:
             raise ValueError("to_s is not after from_s. Make it later, or leave it out.")
         return self
@@ -92,6 +104,14 @@ def load_script(path: Path, network: Network) -> Script:
                 raise InputError(
                     f"{path}: faults[{i}].agents: no agent {name!r}. {suggest(name, names)}"
                 )
+        struck = [a for a in network.agents if fault.agents is None or a.name in fault.agents]
+        outputs = [network.outputs[each].name for agent in struck for each in agent.outputs]
+        for name in fault.outputs or ():
+            if name not in outputs:
+                raise InputError(
+                    f"{path}: faults[{i}].outputs: its agents have no output {name!r}. "
+                    f"{suggest(name, outputs)}"
+                )
     return script
 
 
@@ -106,16 +126,21 @@ def random_script(network: Network, seed: int, until_s: float) -> Script:
         # From a tick to several timeouts, evenly on a log scale.
         length_s = tick_s * math.exp(rng.uniform(0, math.log(400)))
         most = len(names) if rng.random() < 0.2 else (len(names) + 1) // 2
+        agents = rng.sample(names, rng.randint(1, most))
+        outputs = [network.outputs[i].name for a in agents for i in network.agent(a).outputs]
+        some = kind in ("sensor", "spike") and outputs and rng.random() < 0.5
         faults.append(
             Fault(
                 kind=kind,
                 from_s=from_s,
                 to_s=min(from_s + length_s, until_s),
-                agents=rng.sample(names, rng.randint(1, most)),
+                agents=agents,
+                outputs=[rng.choice(outputs)] if some else None,
+                share=rng.uniform(0.05, 0.9),
                 probability=rng.uniform(0.02, 0.5),
                 delay_s=tick_s * rng.uniform(0.1, 6),
                 per_second=min(rng.uniform(0.2, 4) / tick_s, 10_000),
-                ppm=rng.uniform(-200, 200),
+                ppm=rng.uniform(-1, 1) * (80_000 if kind == "slew" else 200),
                 step_s=rng.choice((-3600, -0.3, 0.02, 3600)),
             )
         )

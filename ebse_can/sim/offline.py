@@ -5,22 +5,28 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from operator import sub
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from ebse_can.core.estimation import CentralizedObserver, Tick, Vector
+from ebse_can.core.estimation import BareNetwork, CentralizedObserver, Frames, Tick, Vector
 from ebse_can.core.protocol import Protocol
 from ebse_can.network.model import Network
 from ebse_can.network.plant import Plant
 from ebse_can.results.recorder import Recorder, Sink
+from ebse_can.wire.schedule import SETPOINT_LEAD_TICKS
 
 _log = logging.getLogger(__name__)
 _BLOCK_ROWS = 512
 
-Row = tuple[Sequence[int | None], Vector | Callable[[Tick], Vector], Vector | None]
-"""A tick's outputs as counts; its absolute inputs, or what gives them from the estimate; and the
-true state, if that is known."""
+
+class Row(NamedTuple):
+    """One tick of a recording, or of a simulated plant."""
+
+    counts: Sequence[int | None]
+    inputs: Vector | Callable[[Tick], Vector]  # absolute, or what gives them from the estimate
+    true: Vector | None = None
+    setpoints: Frames | None = None
 
 
 def channel_names(network: Network) -> list[str]:
@@ -42,11 +48,15 @@ class Quantizer:
         channels = network.outputs + network.inputs
         step, low, high = np.array([(c.resolution, c.low, c.high) for c in channels]).T
         inputs, source = [channel.safe for channel in network.inputs], iter(values)
+        every, first = np.ones(len(channels), dtype=int), 0
+        for sensor in (group for agent in network.agents for group in agent.sensors):
+            every[list(sensor.channels)] = sensor.every
         while block := list(islice(source, _BLOCK_ROWS)):
             steps = np.array(block) / step
             absent = np.isnan(steps)
-            self._missing += absent.sum(axis=0)
-            self._outside += ((steps <= low - 1) | (steps >= high + 1)).sum(axis=0)
+            due = np.arange(first, first := first + len(block))[:, None] % every == 0
+            self._missing += (absent & due).sum(axis=0)
+            self._outside += (((steps <= low - 1) | (steps >= high + 1)) & due).sum(axis=0)
             whole = np.where(absent, 0, steps.clip(low, high).round()).astype(np.int64)
             counts, gaps = whole[:, :p].tolist(), absent.any(axis=1).tolist()
             for row, sampled, has_gap in zip(block, counts, gaps, strict=True):
@@ -58,7 +68,7 @@ class Quantizer:
                     inputs = [u if u == u else old for u, old in zip(row[p:], inputs, strict=True)]
                 else:
                     inputs = row[p:]
-                yield sampled, inputs, None
+                yield Row(sampled, inputs)
 
     def report(self) -> dict[str, dict[str, int]]:
         """Warn of missing and clipped samples, and return their numbers."""
@@ -73,11 +83,22 @@ class Quantizer:
         return report
 
 
-def simulated_rows(protocol: Protocol, seed: int, ticks: int) -> Iterator[Row]:
+def simulated_rows(
+    protocol: Protocol, seed: int, ticks: int, plant: Plant | None = None
+) -> Iterator[Row]:
     """The plant of `[simulation]`, in closed loop with whoever takes these rows."""
-    network, plant = protocol.network, Plant(protocol.network, seed)
+    network = protocol.network
+    plant = plant or Plant(network, seed, protocol.schedule.window_ns / 1e9)
     n, both, u = len(network.states), plant.start().tolist(), plant.at_rest.copy()
     every, point = list(range(len(u))), [each.operating_point for each in network.inputs]
+    places = {setpoint.name: i for i, setpoint in enumerate(network.setpoints)}
+    changes: dict[int, Frames] = {}
+    for change in sorted(network.file.simulation.setpoints, key=lambda each: each.at_s):
+        i, at = places[change.name], math.ceil(change.at_s * network.rate_hz - 1e-9)
+        frames = changes.setdefault(at + SETPOINT_LEAD_TICKS, {})
+        frames[protocol.rule.setpoints.messages[i]] = (
+            network.setpoints[i].channel.count(change.value),
+        )
 
     def control(tick: Tick) -> Vector:
         if network.F is None:
@@ -87,37 +108,29 @@ def simulated_rows(protocol: Protocol, seed: int, ticks: int) -> Iterator[Row]:
         return command
 
     for tick in range(ticks):
-        outputs = zip(network.outputs, both[n:], strict=True)
-        yield [output.count(y) for output, y in outputs], control, both[:n]
-        both = plant.step(tick + 1, both[:n], u).tolist()
+        outputs, before = zip(network.outputs, both[n:], strict=True), u.copy()
+        yield Row([output.count(y) for output, y in outputs], control, both[:n], changes.get(tick))
+        both = plant.step(tick + 1, both[:n], u, before).tolist()
 
 
 def estimate_rows(
-    protocol: Protocol, rows: Iterable[Row], sinks: Sequence[Sink] = ()
+    protocol: Protocol,
+    rows: Iterable[Row],
+    sinks: Sequence[Sink] = (),
+    on_tick: Callable[[Tick], None] | None = None,
 ) -> dict[str, Any]:
-    """All agents hold the same estimate here, so it is computed once."""
-    network, rule = protocol.network, protocol.rule
+    network, bare = protocol.network, BareNetwork(protocol.rule)
     recorder, central = Recorder(protocol, sinks), CentralizedObserver(network)
-    deciders = [rule.trigger(agent, 2).decide for agent in network.agents if agent.speaks]
-    actuating, as_known = [a for a in network.agents if a.actuators], rule.inputs.as_known
-    previous: Tick | None = None
     applied: Vector = []
-    for number, (counts, inputs, true) in enumerate(rows):
-        reference = central.step(counts, applied)
-        tick = Tick(number)
-        rule.predict(previous, tick)
-        tick.samples = counts
-        for decide in deciders:
-            if updates := decide(previous, tick)[0]:
-                tick.sensor_frames.update(updates)
-        rule.correct(tick)
+    for counts, inputs, true, setpoints in rows:
+        tick = bare.sample(counts, setpoints)
+        reference = central.step(cast("list[int | None]", tick.samples), applied, tick.gated)
         frames = tick.sensor_frames
-        if actuating:
-            values = inputs(tick) if callable(inputs) else inputs
-            tick.applied = applied = [as_known(i, value) for i, value in enumerate(values)]
-            for agent in actuating:
-                tick.input_frames.update(rule.inputs.decide(agent, tick, False, number == 0))
+        if network.inputs:
+            applied = bare.apply(tick, inputs(tick) if callable(inputs) else inputs)
             frames = frames | tick.input_frames
         recorder.add(true, reference, (tick.estimate,), frames)
-        previous = tick
-    return recorder.summary()
+        if on_tick:
+            on_tick(tick)
+    gated = {"readings_gated": dict(bare.readings_gated)} if bare.readings_gated else {}
+    return recorder.summary() | gated

@@ -1,7 +1,6 @@
 """The simulation's event loop."""
 
 import heapq
-import math
 import random
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -9,16 +8,19 @@ from functools import partial
 from typing import Any
 
 from ebse_can.core.agent import Agent
-from ebse_can.core.estimation import CentralizedObserver, Tick, Vector
+from ebse_can.core.estimation import Tick, Vector
 from ebse_can.core.membership import State
 from ebse_can.core.node import CLOSE, SAMPLE
 from ebse_can.core.protocol import Protocol
+from ebse_can.errors import EbseError
 from ebse_can.network.plant import Plant
 from ebse_can.results.recorder import Recorder, Sink
+from ebse_can.results.statuses import StatusTally
 from ebse_can.sim.board import Board
 from ebse_can.sim.bus import Bus, Tap
 from ebse_can.sim.faults import Fault, Script
-from ebse_can.wire.messages import Message
+from ebse_can.sim.reference import Reference, Row, Timeline
+from ebse_can.sim.sensors import SensorFaults
 
 _RESTART_NS = 2 * 10**9  # of an agent that was refused, as systemd would
 _BACKLOG_FRAMES = 4
@@ -27,8 +29,11 @@ _BACKLOG_FRAMES = 4
 class World:
     """All agents start together. Plant time 0, which faults count from, is their tick 0.
 
-    As in the paper, an input acts from its tick's start: the window's delay is not modelled.
+    Unless another `plant` is given, inputs act on a continuous one from the tick's close.
+    `on_settled` is given the last agent's ticks, once they can change no more.
     """
+
+    _row: Row
 
     def __init__(
         self,
@@ -38,13 +43,12 @@ class World:
         sinks: Sequence[Sink] = (),
         tap: Tap | None = None,
         on_settled: Callable[[Tick], None] | None = None,
+        plant: Plant | None = None,
     ) -> None:
-        """`on_settled` is given the last agent's ticks, once they can change no more."""
-        self._on_settled = on_settled
         network = protocol.network
         protocol.codec.remember()
         self.protocol, self._network, self._seed, self._tap = protocol, network, seed, tap
-        self.script = script or Script()
+        self.script, self._on_settled = script or Script(), on_settled
         self._rng = random.Random(f"boards {seed}")
         self.boards = [Board(agent, self.script.clocks, self._rng) for agent in network.agents]
         self.bus = Bus(protocol, self.boards, seed, self._on_wire)
@@ -53,19 +57,18 @@ class World:
         self.on_sample: Callable[[Board], None] | None = None
         self.now_ns = 0
         self.tick = -1
-        self._plant, self._observer = Plant(network, seed), CentralizedObserver(network)
+        self._plant = plant or Plant(network, seed, protocol.schedule.window_ns / 1e9)
+        self._reference = Reference(network, self.recorder)
+        self._sensor_faults, self._statuses = SensorFaults(network, seed), StatusTally()
         self._inputs = self._plant.at_rest.copy()
-        self.state: Vector = []
-        self.central: Vector = []
-        self._outputs: Vector = []
         self._own = [(agent.outputs, agent.inputs) for agent in network.agents]
         self._at_rest = [[network.inputs[i].safe for i in agent.inputs] for agent in network.agents]
-        self._acted: list[Vector | None] = [None] * len(self.boards)
-        self._on_the_wire: list[Message] = []
+        self._timelines: dict[Board, Timeline] = {}
+        self._changes = sorted(network.file.simulation.setpoints, key=lambda each: each.at_s)
+        self._before_start = self._row = Row(-1, [], [], self._inputs.copy(), [], [])
         self._tick_ns = 0
         self._last_tick = -1
         self._counts: Counter[str] = Counter()
-        self._closes = self._guaranteed = 0
         self._events: list[tuple[int, int, Board | Callable[[], None]]] = []
         self._serial = 0
         for board in self.boards:
@@ -94,6 +97,14 @@ class World:
             elif event.wake_ns == time_ns and event.agent:
                 self._wake(event, event.agent)
 
+    @property
+    def state(self) -> Vector:
+        return self._row.state
+
+    @property
+    def central(self) -> Vector:
+        return self._reference.latest(next(iter(self._timelines.values())))
+
     def at(self, time_ns: int, event: Board | Callable[[], None]) -> None:
         self._serial += 1
         heapq.heappush(self._events, (time_ns, self._serial, event))
@@ -104,8 +115,8 @@ class World:
         local_ns, nonce = board.local_ns(self.now_ns), self._rng.getrandbits(16)
         on_settled = self._on_settled if board is self.boards[-1] else None
         board.agent = Agent(self.protocol, board.member, local_ns, nonce, on_settled=on_settled)
-        board.agent.link_up = not (board.faults["link_down"] or board.faults["bus_off"])
-        board.inbox, board.delayed = [], []
+        board.agent.link_up = not board.offline
+        board.inbox, board.delayed, board.epochs = [], [], 0
         if safe := board.agent.safe_command:
             self._apply(board, safe)
         self._wake_at(board, self.now_ns + 1)
@@ -124,80 +135,105 @@ class World:
     def _wake(self, board: Board, agent: Agent) -> None:
         if board.faults and board.faults["stall"]:
             return
-        now_ns, schedule = self.now_ns, self.protocol.schedule
+        now_ns = self.now_ns
         local_ns = board.local_ns(now_ns)
         duty = agent.wake(local_ns, board.drain(now_ns, local_ns))
         if duty is SAMPLE:
             self._sample(board, agent)
         elif duty is CLOSE:
             self._close(board, agent)
-        elif agent.state is State.LISTENING and agent.safe_command:
-            self._apply(board, agent.safe_command)
-        if (wake_ns := board.true_ns(agent.deadline_ns)) <= now_ns:
+        else:
+            self._between_ticks(board, agent)
+        if (wake_ns := board.timer_ns(agent.deadline_ns)) <= now_ns:
             wake_ns = now_ns + 1
         agent.transmit(partial(self.bus.offer, board, now_ns))
         if agent.backlog:
-            wake_ns = min(wake_ns, now_ns + _BACKLOG_FRAMES * schedule.frame_ns)
+            wake_ns = min(wake_ns, now_ns + _BACKLOG_FRAMES * self.protocol.schedule.frame_ns)
         if agent.refusal:
             self.kill(board)
             self.at(now_ns + _RESTART_NS, partial(self.start, board))
         else:
             self._wake_at(board, wake_ns)
 
+    def _between_ticks(self, board: Board, agent: Agent) -> None:
+        if agent.state is State.LISTENING:
+            self._apply(board, agent.safe_command)
+        elif agent.epochs != board.epochs:
+            board.epochs, master = agent.epochs, agent.diagnostics().master
+            theirs = None if master is None else self._timelines.get(self.boards[master])
+            if theirs is None or master == board.member.rank:
+                theirs = self._reference.new_timeline(list(self._timelines.values()))
+            self._timelines[board] = theirs
+
+    def _row_of(self, board: Board, agent: Agent) -> Row | None:
+        """The plant keeps to the agents' time. One whose clock is behind reads its own tick."""
+        timeline, period_ns = self._timelines[board], self.protocol.schedule.period_ns
+        if timeline.offset is None:
+            due = self.tick < 0 or self.now_ns - self._tick_ns > period_ns // 2
+            timeline.offset = self.tick + due - agent.tick
+        wanted = agent.tick + timeline.offset
+        while self.tick < min(wanted, max(self._last_tick, 0)):
+            self._step_plant(self.now_ns - agent.lateness_ns * (self.tick >= 0))
+        return self._row if wanted == self.tick else self._reference.row(wanted)
+
     def _sample(self, board: Board, agent: Agent) -> None:
-        if self.tick < 0:
-            self._step_plant(self.now_ns)
-            self._schedule_faults()
-        elif self.now_ns - self._tick_ns > self.protocol.schedule.period_ns // 2:
-            # The plant keeps to the agents' time. One that samples late reads the old tick.
-            if self.tick < self._last_tick and agent.lateness_ns < 10_000:
-                self._step_plant(self.now_ns)
-        board.plant_tick, outputs = self.tick, self._outputs
-        values = [outputs[i] for i in self._own[board.member.rank][0]]
-        agent.sample([math.nan] * len(values) if board.faults.get("sensor") else values)
+        row, own = self._row_of(board, agent), self._own[board.member.rank][0]
+        outputs = (row or self._row).outputs
+        values = [outputs[i] for i in own]
+        if board.faults:
+            self._sensor_faults.apply(values, board, agent.tick, self.bus.faults)
+        agent.sample(values)
+        if row:
+            self._reference.on_sample(row, self._timelines[board], own, agent.sampled)
+        board.row = row
+        if self._changes and self._changes[0].at_s * self._network.rate_hz <= self.tick + 1e-9:
+            self._change_setpoints(agent)
         if self.on_sample:
             self.on_sample(board)
 
+    def _change_setpoints(self, agent: Agent) -> None:
+        """As an operator would: again and again, until the owner takes it."""
+        own = {s.name for s in self._network.setpoints if s.owner == agent.member.rank}
+        now_s = (self.tick + 1e-9) / self._network.rate_hz
+        due = [each for each in self._changes if each.at_s <= now_s and each.name in own]
+        try:
+            if due and agent.change_setpoints({each.name: each.value for each in due}) is not None:
+                self._changes = [each for each in self._changes if each not in due]
+        except EbseError:
+            return
+
     def _close(self, board: Board, agent: Agent) -> None:
-        inputs = agent.close()
+        inputs, member = agent.close(), board.member
         if inputs:
             self._apply(board, inputs)
-        agent.finish(inputs or self._at_rest[board.member.rank])
-        if board.plant_tick == self.tick:
-            self._acted[board.member.rank] = agent.estimate
-        self._closes += 1
-        self._guaranteed += not agent.status.faults
+        agent.finish(inputs or self._at_rest[member.rank])
+        if board.row:
+            timeline, sure = self._timelines[board], not agent.status.faults
+            self._reference.on_close(board.row, timeline, member, agent.estimate, sure)
+        self._statuses.add(agent.status)
         if self.on_close:
             self.on_close(board)
 
     def _apply(self, board: Board, values: Vector) -> None:
         channels = self._network.inputs
-        for i, value in zip(self._own[board.member.rank][1], values, strict=True):
+        for i, value in zip(self._own[board.member.rank][1], values, strict=False):
             self._inputs[i] = value - channels[i].operating_point
 
     def _step_plant(self, time_ns: int) -> None:
-        if self.tick >= 0:
-            self._record()
-            both = self._plant.step(self.tick + 1, self.state, self._inputs).tolist()
-        else:
+        row, inputs, n = self._row, self._inputs.copy(), len(self._network.states)
+        if self.tick < 0:
             both = self._plant.start().tolist()
-        self.tick, self._tick_ns, n = self.tick + 1, time_ns, len(self._network.states)
-        self.state, self._outputs = both[:n], both[n:]
-        counts: list[int | None] = [
-            output.count(y) for output, y in zip(self._network.outputs, self._outputs, strict=True)
-        ]
-        for fault, boards in self.bus.faults:
-            if fault.kind == "sensor":
-                for i in (i for board in boards for i in board.member.outputs):
-                    counts[i] = None
-        self.central = self._observer.step(counts, self._inputs)
-
-    def _record(self) -> None:
-        self.recorder.add(self.state, self.central, self._acted, self._on_the_wire)
-        self._acted, self._on_the_wire = [None] * len(self.boards), []
+            self._schedule_faults()
+        else:
+            both = self._plant.step(self.tick + 1, row.state, inputs, row.inputs_before).tolist()
+        self.tick, self._tick_ns = self.tick + 1, time_ns
+        self._row = self._reference.open(self.tick, both[:n], both[n:], inputs)
+        if row is self._before_start:
+            self._row.frames = row.frames
 
     def _on_wire(self, time_ns: int, frame_id: int, data: bytes) -> None:
-        self._on_the_wire.append(self.protocol.by_id[frame_id])
+        if message := self.protocol.by_id.get(frame_id):
+            self._row.frames.append(message)
         if self._tap:
             self._tap(time_ns, frame_id, data)
 
@@ -214,8 +250,8 @@ class World:
         kind, sign = fault.kind, 1 if begins else -1
         (self.bus.faults.append if begins else self.bus.faults.remove)((fault, boards))
         self.bus.hold_until(self.now_ns)
-        if kind == "garbage" and begins:
-            self._garbage(fault, boards)
+        if kind in ("garbage", "load") and begins:
+            self._at_random_times(fault, boards)
         for board in boards:
             board.faults[kind] += sign
             if kind == "partition":
@@ -226,27 +262,37 @@ class World:
                 self.bus.purge(board)
             elif kind == "drift":
                 board.change_rate(self.now_ns, sign * (fault.ppm or 0.0))
+            elif kind == "slew":
+                board.change_slew(self.now_ns, sign * (fault.ppm or 0.0))
             elif kind == "wall_step" and begins:
                 board.step_wall_clock(fault.step_s or 0.0)
             if board.agent:
-                board.agent.link_up = not (board.faults["link_down"] or board.faults["bus_off"])
-                if kind in ("stall", "drift"):
+                board.agent.link_up = not board.offline
+                if kind in ("stall", "drift", "slew"):
                     self._wake_at(board, self.now_ns + 1)
 
-    def _garbage(self, fault: Fault, boards: list[Board]) -> None:
-        if (fault, boards) in self.bus.faults:
+    def _at_random_times(self, fault: Fault, boards: list[Board]) -> None:
+        if (fault, boards) not in self.bus.faults:
+            return
+        if fault.kind == "garbage":
             self.bus.inject_garbage(self.now_ns, boards)
-            pause_s = self._rng.expovariate(fault.per_second or 1.0)
-            self.at(self.now_ns + round(pause_s * 1e9), partial(self._garbage, fault, boards))
+            per_second = fault.per_second or 1.0
+        else:
+            per_second = (fault.share or 1.0) * 1e9 / self.bus.offer_foreign(self.now_ns)
+        pause_ns = round(self._rng.expovariate(per_second) * 1e9)
+        self.at(self.now_ns + pause_ns, partial(self._at_random_times, fault, boards))
 
     def finish(self) -> dict[str, Any]:
-        """Record the last tick, and return the run's summary."""
-        self._record()
+        """Record the last ticks, and return the run's summary."""
+        self._reference.finish()
         counts = sum((board.agent.counts for board in self.boards if board.agent), self._counts)
-        outputs = zip(self._network.outputs, self._outputs, strict=True)
-        return self.recorder.summary() | {
+        outputs = zip(self._network.outputs, self._row.outputs, strict=True)
+        summary = self.recorder.summary()
+        if foreign_ns := self.bus.foreign_ns:
+            summary["traffic"]["other_load"] = foreign_ns / 1e9 / summary["seconds"]
+        return summary | {
             "in_range": all(output.in_range(value) for output, value in outputs),
             "seed": self._seed,
-            "guaranteed": self._guaranteed / max(self._closes, 1),
+            **self._statuses.summary(),
             "events": dict(sorted(counts.items())),
         }

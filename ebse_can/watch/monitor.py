@@ -5,6 +5,7 @@ from typing import Any
 
 from ebse_can.core.listener import Listener
 from ebse_can.core.protocol import Protocol
+from ebse_can.results.innovations import InnovationWatch
 from ebse_can.results.traffic import group_names, groups_by_message
 from ebse_can.stream import status_json
 from ebse_can.watch.replay import feed
@@ -21,7 +22,8 @@ class Monitor:
 
     def __init__(self, protocol: Protocol) -> None:
         self._protocol, self._network = protocol, protocol.network
-        self._listener = Listener(protocol)
+        self.innovations = InnovationWatch(protocol)
+        self._listener = Listener(protocol, self.innovations.add)
         self._groups, self._names = groups_by_message(protocol), group_names(protocol.network)
         self._window_s = max(_LEAST_WINDOW_S, _WINDOW_TICKS / protocol.network.rate_hz)
         self._recent: deque[tuple[float, float, Message | None]] = deque(maxlen=_MOST_FRAMES)
@@ -47,7 +49,7 @@ class Monitor:
         span_s = min(self._window_s, max(now_s - (self._first_s or 0), 1 / network.rate_hz))
         frames = Counter(message.sender for _, _, message in recent if message)
         sends = Counter(self._names[g] for _, _, m in recent if m for g in self._groups[m])
-        closed, master = listener.closed, listener.master
+        closed, master, ramps = listener.closed, listener.master, self._protocol.rule.setpoints
         return {
             "network": network.name,
             "tick": listener.tick,
@@ -69,7 +71,10 @@ class Monitor:
                 }
                 for agent in network.agents
             },
-            "estimate": closed and network.by_state(network.operating_point + closed.estimate),
+            "estimate": closed and network.by_state(network.absolute(closed.estimate)),
+            "setpoints": ramps.absolute(closed.setpoints.values) if closed else {},
+            "setpoint_targets": ramps.absolute(closed.setpoints.targets) if closed else {},
+            "misfit_sensors": self.innovations.misfits,
         }
 
     def _membership(self, rank: int) -> dict[str, Any]:

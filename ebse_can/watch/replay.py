@@ -26,12 +26,13 @@ def replay(
     """Give each tick's settled estimate to `write`, and return a summary."""
     network = protocol.network
     runs: list[list[int]] = []  # the first and last tick of each unbroken stretch
-    last: list[float] = []
+    last = Tick(-1)
 
     def on_settled(tick: Tick) -> None:
+        nonlocal last
         if not runs or runs[-1][1] != tick.number - 1:
             runs.append([tick.number, tick.number])
-        runs[-1][1], last[:] = tick.number, tick.estimate
+        runs[-1][1], last = tick.number, tick
         write(tick)
 
     listener, count = Listener(protocol, on_settled), 0
@@ -45,7 +46,8 @@ def replay(
         "frames": count,
         "ticks": sum(end - start + 1 for start, end in runs),
         "runs": runs,
-        "estimate": network.by_state(network.operating_point + last),
+        "estimate": network.by_state(network.absolute(last.estimate)),
+        "setpoints": protocol.rule.setpoints.absolute(last.setpoints.values),
         "status": status_json(status),
         "events": dict(sorted((+listener.counts).items())),
     }

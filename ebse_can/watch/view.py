@@ -31,9 +31,27 @@ def render(
     return Group(
         Text.assemble((network.name, "bold"), f"  {when}  ", (snapshot["status_text"], style)),
         Text(" · ".join(facts)),
+        *process_lines(snapshot),
         _agents(snapshot["agents"]),
         _states(network, snapshot["estimate"], true),
     )
+
+
+def process_lines(snapshot: dict[str, Any]) -> list[Text]:
+    """The set-points, and the sensors that do not fit the model, if there are any."""
+    lines, targets = [], snapshot["setpoint_targets"]
+    if targets:
+        shown = (
+            f"{name} {value:g}" + (f" → {targets[name]:g}" if value != targets[name] else "")
+            for name, value in snapshot["setpoints"].items()
+        )
+        lines.append(Text("set-points: " + " · ".join(shown)))
+    if misfits := snapshot["misfit_sensors"]:
+        names = ", ".join(f"{name} (×{ratio:.1f})" for name, ratio in misfits.items())
+        lines.append(
+            Text(f"Innovations do not fit the noise, so check the model: {names}", "yellow")
+        )
+    return lines
 
 
 def _agents(agents: dict[str, Any]) -> Table:

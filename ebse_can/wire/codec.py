@@ -11,7 +11,17 @@ from operator import add, sub
 from typing import Any
 
 from ebse_can.wire.messages import Field, Kind, Message, width
-from ebse_can.wire.payloads import Data, Heartbeat, Payload, Request, RoundStep, StatePage, Sync
+from ebse_can.wire.payloads import (
+    Data,
+    Failures,
+    Heartbeat,
+    KeepAlive,
+    Payload,
+    Request,
+    RoundStep,
+    StatePage,
+    Sync,
+)
 
 try:
     import bitstruct.c as bitstruct
@@ -22,6 +32,8 @@ _FLAT: dict[Kind, Callable[..., Payload]] = {
     Kind.SYNC: Sync,
     Kind.REQUEST: Request,
     Kind.ROUND: RoundStep,
+    Kind.FAILURES: Failures,
+    Kind.KEEP_ALIVE: KeepAlive,
     Kind.HEARTBEAT: Heartbeat,
 }
 
@@ -54,6 +66,25 @@ class _Layout:
         return values
 
 
+class _PagedLayout:
+    """The last fixed field picks the page that follows."""
+
+    def __init__(self, message: Message) -> None:
+        fixed = message.header + message.body
+        self._fixed, self._selector = _Layout(fixed, message.length), len(fixed) - 1
+        self._pages = [_Layout(fixed + page, message.length) for page in message.pages]
+
+    def pack(self, values: tuple[Any, ...]) -> bytes:
+        page: int = values[self._selector]
+        return self._pages[page].pack(values)
+
+    def unpack(self, data: bytes) -> tuple[Any, ...] | None:
+        fixed = self._fixed.unpack(data)
+        if fixed is None or (page := int(fixed[-1])) >= len(self._pages):
+            return None
+        return self._pages[page].unpack(data)
+
+
 class _FlatCoder:
     def __init__(self, message: Message) -> None:
         self._layout = _Layout(message.header + message.body, message.length)
@@ -69,7 +100,8 @@ class _FlatCoder:
 
 class _DataCoder:
     def __init__(self, message: Message) -> None:
-        self._layout = _Layout(message.header + message.body, message.length)
+        fields = message.header + message.body
+        self._layout = _PagedLayout(message) if message.pages else _Layout(fields, message.length)
 
     def encode(self, payload: Any) -> bytes:
         return self._layout.pack((payload.seq, payload.tick, *payload.values))
@@ -79,26 +111,21 @@ class _DataCoder:
         return None if values is None else Data(values[0], values[1], values[2:])
 
 
-class _PageCoder:
+class _StateCoder:
     def __init__(self, message: Message) -> None:
-        fixed = message.header + message.body
-        self._fixed = _Layout(fixed, message.length)
-        self._pages = [_Layout(fixed + page, message.length) for page in message.pages]
+        self._layout = _PagedLayout(message)
 
     def encode(self, payload: Any) -> bytes:
-        layout: _Layout = self._pages[payload.page]
-        return layout.pack((payload.seq, payload.tick, payload.page, *payload.values))
+        return self._layout.pack((payload.seq, payload.tick, payload.page, *payload.values))
 
     def decode(self, data: bytes) -> Payload | None:
-        fixed = self._fixed.unpack(data)
-        if fixed is None or fixed[-1] >= len(self._pages):
+        if (values := self._layout.unpack(data)) is None:
             return None
-        seq, tick, page = fixed
-        values = self._pages[page].unpack(data)
-        return None if values is None else StatePage(seq, tick, page, values[len(fixed) :])
+        seq, tick, page, *floats = values
+        return StatePage(seq, tick, page, tuple(floats))
 
 
-_Coder = _FlatCoder | _DataCoder | _PageCoder
+_Coder = _FlatCoder | _DataCoder | _StateCoder
 
 
 class Codec:
@@ -111,7 +138,7 @@ class Codec:
                 self._coders[message] = _DataCoder(message)
                 continue
             if message.kind not in shared:
-                shared[message.kind] = (_PageCoder if message.pages else _FlatCoder)(message)
+                shared[message.kind] = (_StateCoder if message.pages else _FlatCoder)(message)
             self._coders[message] = shared[message.kind]
         self.decoders = {message: coder.decode for message, coder in self._coders.items()}
 

@@ -1,12 +1,12 @@
 """The shape of every message, before it has an ID."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from enum import IntEnum
 from typing import TypeAlias
 
-from ebse_can.network.model import Channel, Network
+from ebse_can.network.model import Channel, Network, State
 from ebse_can.wire.frame import padded_length
 
 SEQUENCE_BITS = 8
@@ -15,6 +15,7 @@ SYNC_COUNTER_BITS = 3
 REQUEST_SPAN = 32
 CHECK_BITS = 16
 DIGEST_BITS = 24
+FAILURE_BITS = 56
 
 
 class Kind(IntEnum):
@@ -23,11 +24,14 @@ class Kind(IntEnum):
     MEASUREMENT = 0
     CORRECTION = 1
     INPUT = 2
-    SYNC = 3
-    REQUEST = 4
-    ROUND = 5
-    STATE = 6
-    HEARTBEAT = 7
+    SETPOINT = 3
+    SYNC = 4
+    REQUEST = 5
+    ROUND = 6
+    STATE = 7
+    FAILURES = 8  # with safety.carry_on
+    KEEP_ALIVE = 9  # with protocol.lean
+    HEARTBEAT = 10
 
 
 class Phase(IntEnum):
@@ -101,7 +105,7 @@ class Message:
     is_input: bool = field(init=False)
 
     def __post_init__(self) -> None:
-        self.is_data, self.is_input = self.kind <= Kind.INPUT, self.kind is Kind.INPUT
+        self.is_data, self.is_input = self.kind <= Kind.SETPOINT, self.kind is Kind.INPUT
         longest_page = max((width(page) for page in self.pages), default=0)
         self.length = padded_length((width(self.header + self.body) + longest_page + 7) // 8)
 
@@ -144,7 +148,7 @@ class Framing:
 
 
 def housekeeping_messages(network: Network, framing: Framing) -> dict[Kind, list[Message]]:
-    """The five housekeeping messages of each agent, by kind and rank."""
+    """The housekeeping messages of each agent, by kind and rank."""
     tag = Field("tag", 8)  # the fingerprint's high byte; heartbeats carry the rest
     pages = _state_pages(network, framing)
     short = width(framing.header) == 16 and len(pages) <= 256
@@ -164,6 +168,8 @@ def housekeeping_messages(network: Network, framing: Framing) -> dict[Kind, list
         ),
         Kind.ROUND: (Field("step", 8, choices=Step), Field("digest", DIGEST_BITS)),
         Kind.STATE: (Field("page", 8 if short else 32 - width(framing.header)),),
+        Kind.FAILURES: (tag, Field("groups", FAILURE_BITS)),
+        Kind.KEEP_ALIVE: (Field("seq", SEQUENCE_BITS),),
         Kind.HEARTBEAT: (
             Field("seq", SEQUENCE_BITS),
             Field("tick", HEARTBEAT_TICK_BITS),
@@ -173,6 +179,10 @@ def housekeeping_messages(network: Network, framing: Framing) -> dict[Kind, list
             Field("health", 8, flags=Health),
         ),
     }
+    if not network.file.safety.carry_on:
+        del bodies[Kind.FAILURES]
+    if not network.file.protocol.lean:
+        del bodies[Kind.KEEP_ALIVE]
     return {
         kind: [
             Message(
@@ -190,10 +200,12 @@ def housekeeping_messages(network: Network, framing: Framing) -> dict[Kind, list
 
 
 def _state_pages(network: Network, framing: Framing) -> tuple[tuple[Field, ...], ...]:
-    """The states, then the held inputs, as 32-bit floats: one a page, or 15 on CAN FD."""
+    """The states, held inputs and set-points, as 32-bit floats: one a page, or 15 on CAN FD."""
+    setpoints = [setpoint.channel for setpoint in network.setpoints]
+    ramps = [replace(channel, name=f"{channel.name}_now") for channel in setpoints]
+    parts: list[State | Channel] = [*network.all_states, *network.inputs, *setpoints, *ramps]
     values = [
-        Field(each.name, 32, each.unit, 1, each.operating_point, is_float=True)
-        for each in network.states + network.inputs
+        Field(each.name, 32, each.unit, 1, each.operating_point, is_float=True) for each in parts
     ]
     per_page = (framing.capacity_bits - 32) // 32
     return tuple(tuple(values[i : i + per_page]) for i in range(0, len(values), per_page))

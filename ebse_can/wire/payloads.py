@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 
 class Data(NamedTuple):
-    """A measurement, a correction or an input. `values` are its message's body, as counts."""
+    """A measurement, correction, input or set-point. `values` are its message's body and page."""
 
     seq: int
     tick: int
@@ -45,6 +45,19 @@ class StatePage(NamedTuple):
     values: tuple[Any, ...]
 
 
+class Failures(NamedTuple):
+    """Bit i of `groups` is set if the sender's sensor group i has failed."""
+
+    tag: int
+    groups: int
+
+
+class KeepAlive(NamedTuple):
+    """In place of a heartbeat that would say nothing new. `seq` is that of the next frame."""
+
+    seq: int
+
+
 class Heartbeat(NamedTuple):
     """`seq` is that of the sender's next frame. `check` is its nonce while it has no estimate."""
 
@@ -57,5 +70,6 @@ class Heartbeat(NamedTuple):
 
 
 Sequenced: TypeAlias = Data | RoundStep | StatePage
-Payload: TypeAlias = Sequenced | Sync | Request | Heartbeat
+Tagged: TypeAlias = Sync | Request | Failures
+Payload: TypeAlias = Sequenced | Tagged | KeepAlive | Heartbeat
 SEQUENCED = Data, RoundStep, StatePage  # for isinstance

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 from ebse_can.network.model import Network
@@ -12,6 +12,7 @@ from ebse_can.wire.messages import Kind, Message
 NEVER = -(1 << 62)  # a tick, or a time, before all others
 LEAD_TICKS = 2  # how far a frame's tick may be ahead of the receiver's
 SETTLED_TICKS = 4  # check values and resets look this far back
+SETPOINT_LEAD_TICKS = 4  # a set-point takes effect this long after its frame's tick
 MASTER_EXTRA_FRAMES = 1  # the master also sends the time
 
 _HEARTBEAT_S, _MIN_HEARTBEAT_TICKS = 0.7, 10
@@ -21,6 +22,9 @@ _SNAPSHOT_S, _MIN_SNAPSHOT_TICKS = 5.0, 60
 _MOST_HOUSEKEEPING_FRAMES = 4
 _COMFORTABLE_LOAD = 0.7
 _MARGIN_OF_TICK, _LONGEST_MARGIN_NS = 0.12, 20_000_000
+_LEAN_FACTOR = 8
+_WINDOW_FRAMES, _OVERBOOKED_MARGIN_OF_TICK = 4, 0.06
+_HEARTBEAT_SHARE, _EXTRA_HEARTBEAT_SHARE, _TRANSFER_SHARE = 0.12, 0.3, 0.2  # of an overbooked bus
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,11 +46,17 @@ class Schedule:
     history_ticks: int
     reset_ticks: int | None
     snapshot_ticks: int
+    timeout_ticks: int  # a peer is lost after this long without a heartbeat
+    check_lag_ticks: int = SETTLED_TICKS  # a heartbeat's check value is of this long ago
+    keep_alives: int = 0  # how many heartbeats in a row a keep-alive may stand in for
+    # These are 0 unless the bus is overbooked.
+    drain_ticks: int = 0  # for a frame of every agent to get through
+    spacing_ticks: int = 0  # the mean time between one agent's extra heartbeats
+    join_ticks: int = 0  # a joiner listens for this long, to hear every peer
 
     @property
-    def timeout_ticks(self) -> int:
-        """A peer is lost after this long without a heartbeat."""
-        return self.heartbeat_ticks + self.probe_ticks
+    def overbooked(self) -> bool:
+        return self.drain_ticks > 0
 
     @property
     def worst_case_load(self) -> float:
@@ -73,7 +83,7 @@ def make_schedule(network: Network, worst: Sequence[Message], state: Message) ->
     file, rate = network.file, network.rate_hz
     period = 10**9 / Fraction(repr(rate))
     slot_ns = frame_ns(max(8, state.length), file.bus)
-    close_ns = sum(frame_ns(m.length, file.bus) for m in worst if m.kind is Kind.INPUT)
+    close_ns = sum(frame_ns(m.length, file.bus) for m in worst if m.kind >= Kind.INPUT)
     sample_ns = sum(frame_ns(m.length, file.bus) for m in worst) - close_ns + slot_ns
 
     def housekeeping_ns(allowance: int) -> int:
@@ -95,7 +105,7 @@ def make_schedule(network: Network, worst: Sequence[Message], state: Message) ->
     # Heartbeats and repairs take their part of the allowance while a state is being sent.
     transfer = math.ceil(1.5 * (len(state.pages) + 1) / allowance)
     reset = file.reset.period_s and max(1, round(file.reset.period_s * rate))
-    return Schedule(
+    schedule = Schedule(
         exact_period=period.as_integer_ratio(),
         period_ns=round(period),
         window_ns=round(window_ns),
@@ -111,4 +121,53 @@ def make_schedule(network: Network, worst: Sequence[Message], state: Message) ->
         history_ticks=SETTLED_TICKS + 2 * transfer + heartbeat + 3 * probe,
         reset_ticks=int(reset) if reset else None,
         snapshot_ticks=max(_MIN_SNAPSHOT_TICKS, round(_SNAPSHOT_S * rate), 20 * transfer),
+        timeout_ticks=heartbeat + probe,
+    )
+    if file.bus.overbook:
+        schedule = _overbooked(schedule, network, len(state.pages))
+    if file.protocol.lean:
+        schedule = replace(
+            schedule,
+            keep_alives=_LEAN_FACTOR - 1,
+            sync_ticks=_LEAN_FACTOR * schedule.sync_ticks,
+            snapshot_ticks=_LEAN_FACTOR * schedule.snapshot_ticks,
+        )
+    return schedule
+
+
+def _overbooked(plain: Schedule, network: Network, pages: int) -> Schedule:
+    """The window fits a few corrections, and each kind of housekeeping a share of the bus."""
+    protocol, agents = network.file.protocol, len(network.agents)
+    frames_a_tick = plain.period_ns / plain.frame_ns
+    sample_ns = (min(agents, _WINDOW_FRAMES) + 1) * plain.frame_ns
+    margin_ns = min(_OVERBOOKED_MARGIN_OF_TICK * plain.period_ns, _LONGEST_MARGIN_NS)
+    window_ns = round(min(sample_ns + margin_ns, 0.9 * plain.period_ns))
+    heartbeat = plain.heartbeat_ticks
+    if protocol.heartbeat_s is None:
+        heartbeat = max(heartbeat, math.ceil(agents / (_HEARTBEAT_SHARE * frames_a_tick)))
+    drain = math.ceil(agents / frames_a_tick)
+    probe = max(plain.probe_ticks, 3 * drain)
+    allowance = max(1, min(int(_TRANSFER_SHARE * frames_a_tick), _MOST_HOUSEKEEPING_FRAMES))
+    transfer = math.ceil(1.5 * (pages + 1) / allowance)
+    spacing = math.ceil(agents / (_EXTRA_HEARTBEAT_SHARE * frames_a_tick))
+    # With many receivers someone misses nearly every heartbeat, so only a second miss is probed.
+    timeout = 2 * heartbeat + probe
+    return replace(
+        plain,
+        window_ns=plain.window_ns if protocol.window_s else window_ns,
+        housekeeping_ns=(allowance * agents + MASTER_EXTRA_FRAMES) * plain.frame_ns,
+        allowance=allowance,
+        heartbeat_ticks=heartbeat,
+        probe_ticks=probe,
+        timeout_ticks=timeout,
+        sync_ticks=max(heartbeat, plain.sync_ticks),
+        answer_ticks=transfer + probe,
+        history_ticks=SETTLED_TICKS + max(timeout, transfer + probe) + 2 * probe,
+        snapshot_ticks=max(
+            _MIN_SNAPSHOT_TICKS, round(_SNAPSHOT_S * network.rate_hz), 20 * transfer
+        ),
+        check_lag_ticks=heartbeat + probe,
+        drain_ticks=drain,
+        spacing_ticks=spacing,
+        join_ticks=spacing + drain,
     )

@@ -8,9 +8,10 @@ import pytest
 import tomlkit
 
 from ebse_can import load_network
+from ebse_can.core.estimation import all_groups, group_gains, state_bounds
 from ebse_can.core.protocol import Protocol
 from ebse_can.design import certificate
-from ebse_can.design.bounds import Limits, all_groups, decay_constants, group_gains, state_bounds
+from ebse_can.design.bounds import Limits, decay_constants
 from ebse_can.design.check import check_network, delayed_loop_radius
 from ebse_can.sim.offline import estimate_rows
 from tests.support import (
@@ -68,7 +69,7 @@ def test_the_sums_tail_is_never_cut_off(pole):
     raw["model"] |= {"A": [[1.0]], "C": [[1.0]] + [[0.0]] * (p - 1)}
     raw["observer"] = {"L": [[1 - pole] + [0.0] * (p - 1)]}
     exact = (1 - pole) / (1 - abs(pole))
-    assert exact * (1 - 1e-7) <= group_gains(network_from(raw))[0, 0] < exact * (1 + 1e-5)
+    assert exact * (1 - 1e-7) <= group_gains(network_from(raw))[0, 0, 0] < exact * (1 + 1e-5)
 
 
 @pytest.mark.parametrize("name", ["cube", "rav4", "tclab", "two_tanks", "batch_reactor"])

@@ -3,8 +3,8 @@ import json
 import numpy as np
 import pytest
 
+from ebse_can.core.estimation import state_bounds
 from ebse_can.core.protocol import Protocol
-from ebse_can.design.bounds import state_bounds
 from ebse_can.network.build import periodic
 from tests.reference import closed_loop
 from tests.support import cli, network, protocol, read_table
@@ -18,7 +18,9 @@ from tests.worlds import traced
 def test_the_whole_protocol_gives_the_bare_equations(name, seconds, share):
     chosen = protocol(name)
     summary = traced(chosen, seconds, seed=3)
-    expected, sent = closed_loop(chosen.network, 3, summary["ticks"])
+    expected, sent = closed_loop(
+        chosen.network, 3, summary["ticks"], chosen.schedule.window_ns / 1e9
+    )
     # An unstable plant amplifies the last bit, until some value is rounded the other way.
     alike = 1200 if name != "two_tanks" else None
     np.testing.assert_allclose(summary["estimates"][:alike, 0], expected[:alike], atol=1e-8)
@@ -61,7 +63,8 @@ def test_the_command_writes_a_trace_and_a_log_of_every_frame(tmp_path):
     done = cli("simulate", "two_tanks", "--seconds=100", "--json", "--out", trace, "--log", log)
     table = read_table(trace)
     owners = ["true", "central", "tank1", "tank2"]
-    assert list(table) == ["tick", *(f"{o}_{s}" for o in owners for s in ("h1", "T1", "h2", "T2"))]
+    states = [f"{o}_{s}" for o in owners for s in ("h1", "T1", "h2", "T2")]
+    assert list(table) == ["tick", *states, "tank1_guaranteed", "tank2_guaranteed"]
     assert table["tick"].tolist() == list(range(500))
     assert table["tank2_T1"].mean() == pytest.approx(294.7, abs=0.2)  # absolute
     assert len(log.read_text().splitlines()) == json.loads(done.stdout)["traffic"]["frames"]

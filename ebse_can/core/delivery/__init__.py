@@ -1,7 +1,9 @@
-"""Delivery of frames: the transmit queue, each sender's sequence numbers, and repair."""
+"""Delivery of frames: the transmit queue, each sender's sequence numbers, repair, lateness."""
 
-from ebse_can.core.delivery.reception import Reception
+from ebse_can.core.delivery.congestion import Congestion
+from ebse_can.core.delivery.punctuality import Punctuality
+from ebse_can.core.delivery.reception import Received, Reception
 from ebse_can.core.delivery.repair import Repair
 from ebse_can.core.delivery.transmit_queue import Send, TransmitQueue
 
-__all__ = ["Reception", "Repair", "Send", "TransmitQueue"]
+__all__ = ["Congestion", "Punctuality", "Received", "Reception", "Repair", "Send", "TransmitQueue"]

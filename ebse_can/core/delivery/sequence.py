@@ -19,25 +19,35 @@ class Sequence:
         self.missing: set[int] = set()
         self.broken = False  # frames are lost for good
 
-    def accept(self, low: int, tick: int, now: int) -> bool:
-        """False for a frame that we have had already."""
-        ahead = (low - self.expected) & SEQUENCE_MASK
-        earlier = self.expected + ahead - SEQUENCE_MASK - 1
-        if ahead and earlier in self.missing:
-            self.missing.remove(earlier)
-            self._progress = now
-            return True
-        if ahead >= _HALF and tick <= self.newest:
+    def ahead(self, low: int) -> int:
+        """How far a sequence number is past the expected one."""
+        return (low - self.expected) & SEQUENCE_MASK
+
+    def _earlier(self, low: int) -> int:
+        return self.expected + self.ahead(low) - SEQUENCE_MASK - 1
+
+    def is_repeat(self, low: int, tick: int) -> bool:
+        behind = self.ahead(low) >= _HALF and tick <= self.newest
+        return behind and self._earlier(low) not in self.missing
+
+    def fill(self, low: int, now: int) -> bool:
+        """Take a frame if it is a missing one."""
+        if self._earlier(low) not in self.missing:
             return False
-        if ahead:
+        self.missing.remove(self._earlier(low))
+        self._progress = now
+        return True
+
+    def accept(self, low: int, tick: int, now: int) -> None:
+        """Take a new frame. Those that it skips are missing."""
+        if ahead := self.ahead(low):
             self._skip(ahead, now)
         self.expected += 1
         self.newest = max(self.newest, tick)
-        return True
 
     def on_heartbeat(self, low: int, tick: int, now: int) -> None:
         """A heartbeat gives the number of the sender's next frame."""
-        ahead = (low - self.expected) & SEQUENCE_MASK
+        ahead = self.ahead(low)
         if ahead and (ahead < _HALF or tick >= self.newest):
             self._skip(ahead, now)
         self.newest = max(self.newest, tick)

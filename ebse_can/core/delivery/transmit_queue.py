@@ -12,9 +12,11 @@ from ebse_can.wire.payloads import (
     SEQUENCED,
     Data,
     Heartbeat,
+    KeepAlive,
     Payload,
     Request,
 )
+from ebse_can.wire.schedule import NEVER
 
 MOST_IN_KERNEL = 8  # SocketCAN's default queue takes 10
 _DEADLINE_TICKS = 3
@@ -50,11 +52,14 @@ class TransmitQueue:
         self._codec, self._mask = protocol.codec, protocol.tick_mask
         self._counts, self._retract = counts, retract
         self._wait_ns = max(_DEADLINE_TICKS * schedule.period_ns, _LEAST_WAIT_NS)
+        if schedule.overbooked:
+            self._wait_ns = schedule.probe_ticks * schedule.period_ns
         self._lifetime_ticks = schedule.timeout_ticks
         self.waiting: list[_Entry] = []
         self.sent: Counter[Message] = Counter()
         self.mute = False  # no echo comes back: we are alone, bus-off, or the queue is stuck
         self.last_sequenced_ns = 0
+        self.newest_tick = NEVER  # of the frames with a header that have left
         self._in_kernel: dict[tuple[int, bytes], _Entry] = {}
         self._unechoed: list[_Entry] = []
         self._log: dict[int, _Entry] = {}
@@ -67,6 +72,7 @@ class TransmitQueue:
         self.waiting.clear()
         self._unechoed.clear()
         self._log.clear()
+        self.newest_tick = NEVER
 
     def push(self, message: Message, payload: Payload, now_ns: int) -> None:
         """The payload has its whole tick, and any `seq`."""
@@ -91,6 +97,7 @@ class TransmitQueue:
                 self._log[self._seq] = entry
                 self._seq = (self._seq + 1) & SEQUENCE_MASK
                 self.last_sequenced_ns = now_ns
+                self.newest_tick = max(self.newest_tick, entry.tick)
             entry.data, entry.deadline_ns, entry.queued = data, now_ns + self._wait_ns, False
             self._in_kernel[message.id, data] = entry
             self.sent[message] += 1
@@ -101,9 +108,18 @@ class TransmitQueue:
             payload = Data(self._seq, payload.tick & self._mask, payload.values)
         elif isinstance(payload, SEQUENCED):
             payload = payload._replace(seq=self._seq, tick=payload.tick & self._mask)
-        elif isinstance(payload, Heartbeat):
+        elif isinstance(payload, (Heartbeat, KeepAlive)):
             payload = payload._replace(seq=self._seq)
         return self._codec.encode(entry.message, payload)
+
+    @property
+    def correction_in_flight(self) -> bool:
+        """Whether one of ours has yet to reach the wire for the first time."""
+        entries = *self.waiting, *self._in_kernel.values(), *self._unechoed
+        return any(e.message.kind is Kind.CORRECTION and not e.echoed for e in entries)
+
+    def was_echoed(self, message: Message, tick: int) -> bool:
+        return any(e.echoed and e.message is message and e.tick == tick for e in self._log.values())
 
     def on_echo(self, frame_id: int, data: bytes, now_ns: int) -> None:
         self.mute, self._last_echo_ns = False, now_ns

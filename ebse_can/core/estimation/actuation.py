@@ -32,11 +32,12 @@ class Actuation:
         self.record(self.safe_values)
         self.restart()
 
-    def restart(self) -> None:
-        """Go safe, and take it that the others know nothing of our inputs."""
+    def restart(self, from_x0: bool = False) -> None:
+        """Go safe. The others know nothing of our inputs, unless we all start `from_x0`."""
         self._trusted_tick = -math.inf
         self._mode = _SAFE if self.controls else _READ
-        self._told_mode: Mode | None = None
+        assumed = from_x0 and self.controls and self._rule.at_rest[self._inputs[0]] is None
+        self._told_mode = _CONTROL if assumed else None
 
     @property
     def is_safe(self) -> bool:

@@ -2,10 +2,8 @@
 
 import math
 
-import numpy as np
-
-from ebse_can.core.estimation.tick import Vector
-from ebse_can.network.gains import influence
+from ebse_can.core.estimation.bounds import spread
+from ebse_can.core.estimation.tick import Tick, Vector
 from ebse_can.network.model import Network
 from ebse_can.wire.messages import CHECK_BITS, HEARTBEAT_TICK_BITS
 
@@ -15,41 +13,44 @@ _CHECK_RELATIVE_SLACK = 1e-6  # room for a node that computes in single precisio
 _WEIGHT_PRIME = 257
 
 
+def _values(tick: Tick) -> Vector:
+    return tick.estimate + tick.setpoints.targets + tick.setpoints.values
+
+
 class CheckValue:
-    """A weighted sum of the states, in units of what one count on the wire does to each.
+    """A weighted sum of the states and set-points, in units of what a count on the wire does.
 
     Unlike a hash it can be compared with a tolerance. The weights change with the tick, so that
     no difference stays hidden.
     """
 
     def __init__(self, network: Network) -> None:
-        gain = np.hstack(
-            [
-                network.L * [each.resolution for each in network.outputs],
-                network.input_error_gain * [each.resolution for each in network.inputs],
-            ]
-        )
+        outputs, inputs = ([c.resolution for c in cs] for cs in (network.outputs, network.inputs))
         # A power of two, so that all processors arrive at the same unit.
         self.units = [
-            2.0 ** math.floor(math.log2(spread) - 1.3) if spread > 1e-15 else 1.0
-            for spread in influence(network.error_dynamics, gain)
+            2.0 ** math.floor(math.log2(each) - 1.3) if each > 1e-15 else 1.0
+            for each in spread(network, dict(enumerate(outputs)), dict(enumerate(inputs)))
         ]
+        setpoints = [
+            2.0 ** math.floor(math.log2(s.channel.resolution) - 3.3) for s in network.setpoints
+        ]
+        self._units = self.units + 2 * setpoints
 
-    def of(self, estimate: Vector, stamp: int) -> int:
+    def of(self, tick: Tick, stamp: int) -> int:
         """`stamp` is the tick of the heartbeat that carries the value."""
         stamp %= 1 << HEARTBEAT_TICK_BITS
         total = sum(
             [
                 ((j * stamp + j * j) % _WEIGHT_PRIME - 128) / 128 * x / unit
-                for j, (x, unit) in enumerate(zip(estimate, self.units, strict=True), start=1)
+                for j, (x, unit) in enumerate(zip(_values(tick), self._units, strict=True), start=1)
             ]
         )
         return round(total) % _CHECK_MODULUS
 
-    def matches(self, estimate: Vector, stamp: int, theirs: int) -> bool:
+    def matches(self, tick: Tick, stamp: int, theirs: int) -> bool:
         half = _CHECK_MODULUS // 2
-        apart = abs((self.of(estimate, stamp) - theirs + half) % _CHECK_MODULUS - half)
+        apart = abs((self.of(tick, stamp) - theirs + half) % _CHECK_MODULUS - half)
         if apart <= _CHECK_SLACK:
             return True
-        size = sum(abs(x) / unit for x, unit in zip(estimate, self.units, strict=True))
+        size = sum(abs(x) / unit for x, unit in zip(_values(tick), self._units, strict=True))
         return apart <= _CHECK_SLACK + min(_CHECK_RELATIVE_SLACK * size, half / 64)

@@ -36,9 +36,11 @@ def correct(L: Array, prior: Array, innovation: Array) -> Array:
     return prior + L @ innovation
 
 
-def control(F: Array, estimate: Array, low: Array, high: Array) -> Array:
-    """u(k) = F x̂(k|k), held within the inputs' ranges."""
-    return (F @ estimate).clip(low, high)
+def control(
+    F: Array, N: Array, estimate: Array, setpoints: Array, low: Array, high: Array
+) -> Array:
+    """u(k) = F x̂(k|k), here with N r(k) for the set-points, and held within the inputs' ranges."""
+    return (F @ estimate + N @ setpoints).clip(low, high)
 
 
 def distance(

@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 from ebse_can.core.estimation.rules import Rule, Trigger
 from ebse_can.core.estimation.tick import Reset, Tick
-from ebse_can.wire.messages import Message
-from ebse_can.wire.schedule import NEVER
+from ebse_can.wire.messages import Kind, Message
+from ebse_can.wire.schedule import SETPOINT_LEAD_TICKS
 
 _CLEAN = 1 << 62
+_SETPOINT = Kind.SETPOINT
 
 
 class History:
@@ -28,7 +29,7 @@ class History:
         self._on_settled = on_settled
         self.ticks: dict[int, Tick] = {}
         self.oldest, self.now = first, first - 1
-        self.breached = NEVER  # the last tick at which our own frames were not enough
+        self.breached: int | None = None  # the last tick at which our frames were not enough
         # The first step to redo. Tick k's prediction is step 2k, and its correction 2k + 1.
         self._redo = 2 * first
 
@@ -71,6 +72,13 @@ class History:
         tick = self.ticks.get(number) or self.ticks.setdefault(number, Tick(number))
         if message.is_input:
             tick.input_frames[message], step = values, 2 * number + 2
+        elif message.kind is _SETPOINT:
+            number += SETPOINT_LEAD_TICKS
+            tick = self.ticks.setdefault(number, Tick(number))
+            tick.setpoint_frames, step = (
+                (tick.setpoint_frames or {}) | {message: values},
+                2 * number,
+            )
         else:
             tick.sensor_frames[message], step = values, 2 * number + 1
         if step < self._redo:
@@ -78,8 +86,10 @@ class History:
 
     def take_out(self, number: int, message: Message) -> None:
         """Forget a frame of our own that never reached the wire."""
+        number += SETPOINT_LEAD_TICKS * (message.kind is _SETPOINT)
         if number >= self.oldest:
             tick = self.ticks[number]
+            (tick.setpoint_frames or {}).pop(message, None)
             tick.sensor_frames.pop(message, None)
             tick.input_frames.pop(message, None)
             self._redo = min(self._redo, 2 * number)
@@ -112,7 +122,7 @@ class History:
             rule.predict(previous, tick)
             decided = number < now or tick.samples is not None
             if trigger and decided and not trigger.review(previous, tick):
-                self.breached = max(self.breached, number)
+                self.breached = max(self.breached or 0, number)
             rule.correct(tick)
             previous, number = tick, number + 1
         self._redo = _CLEAN

@@ -5,6 +5,8 @@ from math import isnan
 from operator import mul
 from typing import cast
 
+import numpy as np
+
 from ebse_can.core.estimation import equations
 from ebse_can.core.estimation.kernels import ControlKernel
 from ebse_can.core.estimation.tick import Applied, Held, Tick, Vector, is_whole
@@ -20,7 +22,11 @@ class HeldInputs:
 
     def __init__(self, network: Network, framing: Framing) -> None:
         self._channels = network.inputs
-        self._rows: list[Vector] = [] if network.F is None else network.F.tolist()
+        self._rows: list[Vector] = []
+        if network.F is not None:
+            self._rows = (
+                network.F if network.N is None else np.hstack([network.F, network.N])
+            ).tolist()
         self._packers = [
             Packer(Kind.INPUT, agent, network.inputs, framing, len(network.agents), self._extra)
             for agent in network.agents
@@ -36,10 +42,10 @@ class HeldInputs:
         return [message for packer in self._packers for message in packer.worst_case(cost)]
 
     def command(self, inputs: list[int], tick: Tick) -> Vector:
-        """These inputs of u = sat(F x̂), as absolute values that the wire can carry exactly."""
-        values = []
+        """These inputs of u = sat(F x̂ + N r), as absolute values that the wire can carry."""
+        values, given = [], tick.estimate + tick.setpoints.values
         for i in inputs:
-            channel, wanted = self._channels[i], sum(map(mul, self._rows[i], tick.estimate))
+            channel, wanted = self._channels[i], sum(map(mul, self._rows[i], given))
             values.append(channel.count(wanted + channel.operating_point) * channel.resolution)
         return values
 
@@ -93,7 +99,9 @@ class HeldInputs:
                 for i, group in enumerate(groups)
                 if announce
                 or not group.threshold
-                or equations.triggers(untold(group, applied, held), group.threshold)
+                or equations.triggers(
+                    untold(group, applied, held), group.threshold * (1 - tick.tightening)
+                )
             ]
         )
 
@@ -110,11 +118,13 @@ class PredictedInputs(HeldInputs):
         super().__init__(network, framing)
         assert network.F is not None
         self._limits = [(c.deviation(c.low), c.deviation(c.high)) for c in network.inputs]
-        self._controller = ControlKernel(network.F, self._limits)
+        self._controller = ControlKernel(network.F, network.N, self._limits)
+        if network.file.bus.overbook:  # or all would have to say at tick 0 that they control
+            self.at_rest = [None] * len(network.inputs)
 
     def command(self, inputs: list[int], tick: Tick) -> Vector:
         # Not rounded: a rounding that two processors take differently would split them.
-        control = self._controller.control(tick.estimate)
+        control = self._controller.control(tick.estimate, tick.setpoints.values)
         return [control[i] + self._channels[i].operating_point for i in inputs]
 
     def as_known(self, i: int, value: float) -> float:
@@ -136,13 +146,13 @@ class PredictedInputs(HeldInputs):
                     for i, count in zip(message.channels, counts, strict=True):
                         told[i] = self._channels[i].deviation(count)
                         held[i] = told[i] if hold else None
-        expected = self._assumed(tick.estimate, held)
+        expected = self._assumed(tick, held)
         if told:
             expected = [told.get(i, u) for i, u in enumerate(expected)]
         return expected, held
 
-    def _assumed(self, estimate: Vector, held: Held) -> Vector:
-        control = self._controller.control(estimate)
+    def _assumed(self, tick: Tick, held: Held) -> Vector:
+        control = self._controller.control(tick.estimate, tick.setpoints.values)
         if held.count(None) == len(held):
             return control
         return [u if h is None else h for u, h in zip(control, held, strict=True)]
@@ -150,7 +160,7 @@ class PredictedInputs(HeldInputs):
     def _choose(
         self, groups: tuple[Group, ...], tick: Tick, applied: Applied, hold: bool, announce: bool
     ) -> tuple[int, ...]:
-        assumed, chosen = self._assumed(tick.estimate, tick.held), []
+        assumed, chosen = self._assumed(tick, tick.held), []
         for i, group in enumerate(groups):
             first = group.channels[0]
             threshold = group.threshold or self._channels[first].resolution

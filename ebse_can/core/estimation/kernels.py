@@ -25,7 +25,7 @@ class ObserverKernel:
         self._order, inputs = network.B.shape
         prior = equations.predict(network.A, network.B, *_selectors(self._order, inputs))
         self._step = np.vstack([prior, equations.predict_outputs(network.C, prior)])
-        self._gain = network.L
+        self._gains = [step.L for step in network.cycle]
         self.start: tuple[Vector, Vector] = (
             network.x0.tolist(),
             equations.predict_outputs(network.C, network.x0).tolist(),
@@ -36,21 +36,22 @@ class ObserverKernel:
         both: Vector = self._step.dot(estimate + inputs).tolist()
         return both[: self._order], both[self._order :]
 
-    def correct(self, prior: Vector, innovation: Vector) -> Vector:
-        return list(map(add, prior, self._gain.dot(innovation).tolist()))
+    def correct(self, prior: Vector, innovation: Vector, tick: int = 0) -> Vector:
+        gain = self._gains[tick % len(self._gains)]
+        return list(map(add, prior, gain.dot(innovation).tolist()))
 
 
 class ControlKernel:
     """`control`. One tick asks up to three times, so the last answer is kept."""
 
-    def __init__(self, F: Array, limits: list[tuple[float, float]]) -> None:
-        self._F, self._limits = F, limits
+    def __init__(self, F: Array, N: Array | None, limits: list[tuple[float, float]]) -> None:
+        self._gain, self._limits = F if N is None else np.hstack([F, N]), limits
         self._estimate: Vector = []
         self._inputs: Vector = []
 
-    def control(self, estimate: Vector) -> Vector:
+    def control(self, estimate: Vector, setpoints: Vector) -> Vector:
         if estimate is not self._estimate:
-            wanted = zip(self._F.dot(estimate).tolist(), self._limits, strict=True)
+            wanted = zip(self._gain.dot(estimate + setpoints).tolist(), self._limits, strict=True)
             self._inputs = [
                 low if u < low else high if u > high else u for u, (low, high) in wanted
             ]
@@ -62,14 +63,15 @@ class ShareKernel:
     """`distance`, for one agent's own inputs and outputs."""
 
     def __init__(self, network: Network, agent: Member) -> None:
-        A, B, C, L = network.A, network.B, network.C, network.L
+        A, B, C = network.A, network.B, network.C
         before, untold, unsent = _selectors(len(A), len(network.inputs), len(network.outputs))
-        whole = equations.distance(A, B, C, L, before, untold, unsent)
-        places = [*range(len(A))]
-        places += [len(A) + i for i in agent.inputs]
-        places += [len(A) + len(network.inputs) + i for i in agent.outputs]
-        self._step = np.ascontiguousarray(whole[:, places])
+        own = np.vstack([before, untold[agent.inputs], unsent[agent.outputs]]).T
+        self._steps = [
+            equations.distance(A, B, C, step.L, before @ own, untold @ own, unsent @ own)
+            for step in network.cycle
+        ]
 
-    def step(self, share: Vector, untold: Vector, innovations: Vector) -> Vector:
-        grown: Vector = self._step.dot(share + untold + innovations).tolist()
+    def step(self, share: Vector, untold: Vector, innovations: Vector, tick: int = 0) -> Vector:
+        matrix = self._steps[tick % len(self._steps)]
+        grown: Vector = matrix.dot(share + untold + innovations).tolist()
         return grown

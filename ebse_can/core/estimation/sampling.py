@@ -3,30 +3,47 @@
 from collections.abc import Sequence
 from math import isfinite
 
-from ebse_can.network.model import Member, Network
+from ebse_can.core.estimation.gate import Gate
+from ebse_can.core.estimation.rules import Rule
+from ebse_can.core.estimation.tick import Tick
+from ebse_can.network.model import Member
 from ebse_can.wire.messages import Health
 
 
 class Sampler:
-    def __init__(self, network: Network, member: Member) -> None:
-        self._groups = [[(i, network.outputs[i]) for i in g.channels] for g in member.sensors]
-        self.health = 0  # of the last readings
+    """A group's faults stand until its next reading. Bit i of a mask is the agent's group i."""
 
-    def quantize(self, values: Sequence[float]) -> dict[int, int | None]:
-        """Counts by output. A group with a reading that is NaN has failed as a whole."""
+    def __init__(self, rule: Rule, member: Member) -> None:
+        outputs = rule.network.outputs
+        self._groups = [
+            (1 << number, group.every, [(i, outputs[i]) for i in group.channels])
+            for number, group in enumerate(member.sensors)
+        ]
+        self.gate = Gate(rule, member.sensors) if any(g.gate for g in member.sensors) else None
+        self.health = self.failed = self._out_of_range = 0
+
+    def take(self, tick: Tick, values: Sequence[float]) -> None:
+        """Set the tick's samples. A group with a reading that is NaN has failed as a whole."""
         samples: dict[int, int | None] = {}
-        readings, self.health = iter(values), 0
-        for group in self._groups:
-            whole = True
-            for i, channel in group:
+        readings, failed, out_of_range = iter(values), self.failed, self._out_of_range
+        for bit, every, channels in self._groups:
+            if due := not tick.number % every:
+                failed, out_of_range = failed & ~bit, out_of_range & ~bit
+            for i, channel in channels:
                 value = next(readings)
-                if not isfinite(value):
-                    whole = False
-                    continue
-                samples[i] = count = channel.count(value)
-                if not channel.low < count < channel.high and not channel.in_range(value):
-                    self.health |= Health.OUT_OF_RANGE
-            if not whole:
-                self.health |= Health.SENSOR_FAILED
-                samples.update((i, None) for i, _ in group)
-        return samples
+                if due and isfinite(value):
+                    samples[i] = count = channel.count(value)
+                    if not channel.low < count < channel.high and not channel.in_range(value):
+                        out_of_range |= bit
+                elif due:
+                    failed |= bit
+            if failed & bit or not due:
+                samples.update((i, None) for i, _ in channels)
+        tick.samples = samples
+        if self.gate:
+            out_of_range &= ~self.gate.screen(tick, samples)
+        if failed != self.failed or out_of_range != self._out_of_range:
+            self.failed, self._out_of_range = failed, out_of_range
+            self.health = Health.SENSOR_FAILED * bool(failed) | Health.OUT_OF_RANGE * bool(
+                out_of_range
+            )

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from ebse_can.wire.messages import Message
 
@@ -17,6 +17,13 @@ Applied: TypeAlias = Mapping[int, float] | Sequence[float]
 Frames: TypeAlias = dict[Message, tuple[int, ...]]
 
 
+class Setpoints(NamedTuple):
+    """What each set-point was last set to, and where its ramp has got to."""
+
+    targets: Vector
+    values: Vector
+
+
 @dataclass(frozen=True, slots=True)
 class Reset:
     """An estimate that replaces a tick's own. `fresh`: ours had no part in it."""
@@ -24,24 +31,22 @@ class Reset:
     leader: int
     estimate: Vector
     held: Held
+    setpoints: Setpoints
     fresh: bool = False
 
 
 class Tick:
-    __slots__ = (
-        "applied",
-        "estimate",
-        "expected",
-        "held",
-        "input_frames",
-        "number",
-        "predicted",
-        "prior",
-        "replaced",
-        "reset",
-        "samples",
-        "sensor_frames",
-    )
+    # What was on the wire.
+    sensor_frames: Frames
+    input_frames: Frames
+    setpoint_frames: Frames | None = None  # those that take effect at this tick
+    reset: Reset | None = None
+
+    # What only this agent knows. These are facts, and are never recomputed.
+    samples: Samples | None = None
+    gated: Mapping[int, float] | None = None  # the predictions that stand in for dropped readings
+    applied: Applied | None = None
+    tightening: float = 0.0  # the part of its thresholds that the agent gave up, to recover
 
     # Computed by the observer, and computed again when a late frame arrives.
     prior: Vector  # x̂(k|k-1)
@@ -50,16 +55,10 @@ class Tick:
     replaced: Vector  # x̂(k|k) before this tick's reset, if it has one
     held: Held  # as they were before this tick's input frames
     expected: Vector  # û(k), known once the next tick is predicted
+    setpoints = Setpoints([], [])
 
     def __init__(self, number: int) -> None:
-        self.number = number
-        # What was on the wire.
-        self.sensor_frames: Frames = {}
-        self.input_frames: Frames = {}
-        self.reset: Reset | None = None
-        # What only this agent knows. These are facts, and are never recomputed.
-        self.samples: Samples | None = None
-        self.applied: Applied | None = None
+        self.number, self.sensor_frames, self.input_frames = number, {}, {}
 
 
 def is_whole(message: Message, frames: Frames) -> bool:

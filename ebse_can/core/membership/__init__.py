@@ -1,13 +1,15 @@
 """Membership: an agent's life cycle, who is admitted, who is alive, and the status."""
 
 from ebse_can.core.membership.admission import Admission
+from ebse_can.core.membership.carry_on import CarryOn
 from ebse_can.core.membership.heartbeat_consumer import HeartbeatConsumer, Peer
-from ebse_can.core.membership.heartbeat_producer import HeartbeatProducer
+from ebse_can.core.membership.heartbeat_producer import HeartbeatProducer, make_producer
 from ebse_can.core.membership.life_cycle import Event, LifeCycle, State
 from ebse_can.core.membership.status import Fault, Reason, Status, faults_of
 
 __all__ = [
     "Admission",
+    "CarryOn",
     "Event",
     "Fault",
     "HeartbeatConsumer",
@@ -18,4 +20,5 @@ __all__ = [
     "State",
     "Status",
     "faults_of",
+    "make_producer",
 ]

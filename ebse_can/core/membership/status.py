@@ -22,12 +22,29 @@ class Reason(StrEnum):
     ESTIMATES_DIFFER = "estimates_differ"
     TICK_MISSED = "tick_missed"
     SETTLING = "settling"
+    WINDOW_TOO_SHORT = "window_too_short"
+    GAINS_DIFFER = "gains_differ"
+    DEGRADED = "degraded"
+    CONGESTED = "congested"
 
 
-# These pass by themselves while the loop runs, and stopping the loop would only do harm.
+# The loop still works under these, and stopping it would only do harm.
 _PASSING = frozenset(
-    {Reason.FRAMES_MISSING, Reason.ESTIMATES_DIFFER, Reason.TICK_MISSED, Reason.SETTLING}
+    {
+        Reason.FRAMES_MISSING,
+        Reason.ESTIMATES_DIFFER,
+        Reason.TICK_MISSED,
+        Reason.SETTLING,
+        Reason.WINDOW_TOO_SHORT,
+        Reason.GAINS_DIFFER,
+        Reason.DEGRADED,
+        Reason.CONGESTED,
+    }
 )
+_CURES = {
+    Reason.WINDOW_TOO_SHORT: ": frames come late, so raise protocol.window_s",
+    Reason.GAINS_DIFFER: ": run one release on all boards, or write the gains into the file",
+}
 _FROM_HEALTH = (
     (Health.SENSOR_FAILED, Reason.SENSOR_FAILED),
     (Health.OUT_OF_RANGE, Reason.SENSOR_OUT_OF_RANGE),
@@ -63,7 +80,10 @@ class Status:
         agents: dict[Reason, list[str]] = {}
         for reason, agent in self.faults:
             agents.setdefault(reason, []).append(agent)
-        parts = [f"{r.replace('_', ' ')} ({', '.join(names)})" for r, names in agents.items()]
+        parts = [
+            f"{r.replace('_', ' ')} ({', '.join(names)}){_CURES.get(r, '')}"
+            for r, names in agents.items()
+        ]
         return "; ".join(parts) or "guarantee holds"
 
 

@@ -10,10 +10,11 @@ from ebse_can.core.membership import Event, LifeCycle, State
 from ebse_can.core.node.health import HealthMonitor
 from ebse_can.core.node.housekeeping import Housekeeping
 from ebse_can.core.node.replica import Replica
+from ebse_can.core.node.setpoints import SetpointChange
 from ebse_can.core.protocol import Protocol
 from ebse_can.core.timesync import TimeSync
 from ebse_can.network.model import Member
-from ebse_can.wire.messages import Update
+from ebse_can.wire.messages import Health, Kind, Message, Update
 from ebse_can.wire.payloads import Data
 
 
@@ -46,10 +47,13 @@ class Epoch:
         tick = time.tick_at(now_ns)
         first = tick + 1 if tick >= 0 else tick
         self.trigger = protocol.rule.trigger(member, self._schedule.history_ticks + 2)
-        self.replica = Replica(protocol, member.rank, life, first, counts, self.trigger, on_settled)
+        self.replica = Replica(
+            protocol, life, first, counts, on_settled, member.rank, self.trigger, time.network_ns
+        )
         self.history, self.peers = self.replica.history, self.replica.peers
         self.housekeeping = Housekeeping(protocol, member.rank, nonce, self.replica, time, queue)
-        self.health = HealthMonitor(protocol, member, self.replica)
+        self.health = HealthMonitor(protocol, member, self.replica, self.trigger)
+        self.change: SetpointChange | None = None  # the last one
         self.next_duty = SAMPLE
         self._peers_seen = tick  # when a peer last ran
 
@@ -70,35 +74,61 @@ class Epoch:
         for number in missed:
             self.history.advance(number)
             self.history.ticks[number].applied = applied
-        self.health.on_withheld(missed[-1])
+        if not self._life.joining:
+            self.health.recovery.activate(missed[0])
         if len(missed) >= self._schedule.timeout_ticks and self.peers.by_rank:
             self._life.on(Event.LOST_CONTACT)
             self.replica.agreement.mark_diverged(missed[-1])
 
-    def decide(self, tick: Tick) -> Sequence[Update]:
+    def decide(self, tick: Tick, now_ns: int) -> Sequence[Update]:
         """What the trigger sends for this tick's samples."""
-        previous = self.history.ticks.get(tick.number - 1)
+        previous, congestion = self.history.ticks.get(tick.number - 1), self.replica.congestion
+        tick.tightening = self.health.recovery.tightening
+        may_send = not congestion or congestion.may_send(
+            tick.number, now_ns, self._queue.correction_in_flight
+        )
         updates: Sequence[Update] = ()
-        # An estimate that is not the network's would trigger on the wrong things.
-        if self._life.joining or (self._life.isolated and self.peers.running):
+        if self._life.joining:
+            tick.samples = tick.gated = None  # we are no part of the network yet
             enough = self.trigger.review(previous, tick)
-            self.health.on_withheld(tick.number)
+        elif not may_send or (self._life.isolated and self.peers.running):
+            # An estimate that is not the network's would trigger on the wrong things.
+            enough = self.trigger.review(previous, tick)
         else:
             updates, enough = self.trigger.decide(previous, tick)
+        if congestion and updates:
+            congestion.on_sent(tick.number)
         if not enough:
             self.history.breached = tick.number
         return updates
 
-    def send(self, tick: Tick, updates: Sequence[Update], now_ns: int) -> None:
+    def send(self, tick: int, updates: Sequence[Update], now_ns: int) -> None:
         """Our own frames count at once, and are taken out again if they never leave."""
         for message, values in updates:
-            self.history.put(tick.number, message, values)
-            self._queue.push(message, Data(0, tick.number, values), now_ns)
+            self.history.put(tick, message, values)
+            self._queue.push(message, Data(0, tick, values), now_ns)
+
+    def retract(self, tick: int, message: Message) -> None:
+        change = self.change
+        copied = message.kind is Kind.SETPOINT and change and change.tick == tick
+        if not (change and copied) or change.lose_copy(message):
+            self.history.take_out(tick, message)
+
+    def keep_house(self, tick: int, now_ns: int, safe: bool, failed_groups: int) -> None:
+        if self.change:
+            self.send(self.change.tick, self.change.copies(tick), now_ns)
+        health = self.health.flags | Health.ACTUATOR_SAFE if safe else self.health.flags
+        self.housekeeping.send(tick, now_ns, health, self.health.unhurried, failed_groups)
 
     def review(self, tick: int, now_ns: int) -> None:
         """At each close: notice lost frames and lost peers, and who must be the master."""
-        peers = self.peers
-        if tick >= peers.next_review or self.replica.reception.with_gaps:
+        peers, replica = self.peers, self.replica
+        replica.closed = tick
+        if replica.congestion:
+            self.history.replay()
+            ours = self._queue.correction_in_flight or self.history.breached == tick
+            replica.congested = replica.congestion.is_congested(tick, now_ns) or ours
+        if tick >= peers.next_review or replica.reception.with_gaps:
             self.housekeeping.review(tick)
         self._time.review(tick, now_ns, peers.masters, peers.running, not self._life.joining)
         if peers.running:

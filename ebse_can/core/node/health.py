@@ -1,45 +1,115 @@
 """An agent's own health, and the status that it publishes."""
 
+from ebse_can.core.estimation import Recovery, Trigger
 from ebse_can.core.membership import Fault, Reason, Status, faults_of
 from ebse_can.core.node.replica import Replica
 from ebse_can.core.protocol import Protocol
 from ebse_can.network.model import Member
-from ebse_can.wire.messages import Health
-from ebse_can.wire.schedule import NEVER
+from ebse_can.wire.messages import Health, Phase
 
 _GUARANTEED = Status()
+_UNACCOUNTED = Health.SETTLING | Health.SENSOR_FAILED | Health.ACTUATOR_FAILED
 
 
 class HealthMonitor:
-    def __init__(self, protocol: Protocol, member: Member, replica: Replica) -> None:
-        self._member, self._replica = member, replica
-        self._settling_ticks = protocol.settling_ticks
-        self._breach_ticks = 1 if protocol.rule.forgives else protocol.settling_ticks
-        self._last_fault = NEVER
-        self.flags = 0
+    """`flags` go into our heartbeats. Changes in those that are `unhurried` the others see for
+    themselves, or need not know."""
 
-    def on_withheld(self, tick: int) -> None:
-        """The others did not get what this tick would have told them."""
-        if self._member.speaks:
-            self._last_fault = tick
+    def __init__(
+        self, protocol: Protocol, member: Member, replica: Replica, trigger: Trigger
+    ) -> None:
+        self._member, self._replica, self._agents = member, replica, protocol.network.agents
+        self.recovery = Recovery(protocol.recovery_plan, member, trigger, replica.history)
+        self._absent: set[int] | None = None  # agents that speak and do not run; None until we do
+        self._running_seen: set[int] | None = None
+        self.flags = self.unhurried = 0
 
-    def assess(self, tick: int, devices: int, bus_up: bool, synchronized: bool) -> Status:
-        """Set `flags`. `devices` are this tick's flags of sensors and actuators."""
-        replica, name = self._replica, self._member.name
-        self.flags = devices
-        if devices:
-            self._last_fault = tick
-        elif (
-            tick - max(self._last_fault, replica.results.last_jump) < self._settling_ticks
-            or tick - replica.history.breached < self._breach_ticks
-        ):
-            self.flags = Health.SETTLING
-        elif bus_up and synchronized and not replica.has_faults:
-            return _GUARANTEED
+    def assess(
+        self, tick: int, devices: int, failed_groups: int, bus_up: bool, synchronized: bool
+    ) -> Status:
+        """`devices` are this tick's flags of sensors and actuators."""
+        replica = self._replica
+        if not (devices or self.recovery.active or replica.has_news or replica.has_faults):
+            if bus_up and synchronized and replica.peers.running is self._running_seen:
+                self.flags = 0
+                return _GUARANTEED
+        name, late = self._member.name, replica.punctuality.review()
+        self.flags = devices | (0 if replica.life.joining else self._settling(tick, devices))
         faults = [] if bus_up else [Fault(Reason.BUS_DOWN, name)]
         if not synchronized:
             faults.append(Fault(Reason.CLOCK_UNSYNCHRONIZED, name))
-        if self.flags:
-            faults += faults_of(self.flags, self._member)
-        faults += replica.faults(name)
-        return Status(tuple(faults)) if faults else _GUARANTEED
+        faults += faults_of(self.flags, self._member)
+        if not bus_up and self._member.speaks:  # the others may hear us even so
+            self.flags, self.unhurried = self.flags | Health.SETTLING, 0
+        if late:
+            faults.append(Fault(Reason.WINDOW_TOO_SHORT, name))
+        if replica.congested:
+            faults.append(Fault(Reason.CONGESTED, name))
+        return Status(tuple(replica.faults(name, faults, {self._member.rank: failed_groups})))
+
+    def _settling(self, tick: int, devices: int) -> int:
+        replica, recovery, peers = self._replica, self.recovery, self._replica.peers
+        self._follow_peers(tick)
+        self._follow_resets(tick)
+        if devices & Health.ACTUATOR_FAILED:
+            recovery.on_actuator_failure(tick)
+        breached, replica.history.breached = replica.history.breached, None
+        if devices & Health.SENSOR_FAILED or breached is not None:
+            recovery.activate(tick)
+        if recovery.active:
+            admitted = [peer for peer in peers.by_rank.values() if peer.admitted]
+            recovery.update(
+                tick,
+                peers_settling=any(peer.health & Health.SETTLING for peer in admitted),
+                peer_joining=any(peer.phase == Phase.JOINING for peer in admitted),
+            )
+        own_cause = (
+            recovery.own_cause
+            or (breached == tick and not replica.congested)
+            or replica.punctuality.persistent  # our clock, or a peer's, may be off
+            or (replica.life.isolated and bool(peers.running) and self._member.speaks)
+        )
+        self.unhurried = Health.ACTUATOR_SAFE | (0 if own_cause else Health.SETTLING)
+        return Health.SETTLING if (own_cause or recovery.settling) and not devices else 0
+
+    def _follow_peers(self, tick: int) -> None:
+        replica, recovery, peers = self._replica, self.recovery, self._replica.peers
+        self._running_seen = peers.running
+        absent = set(peers.lost)
+        if self._absent is None:
+            self._begin(tick, absent)
+        assert self._absent is not None
+        for rank, last_tick, health in replica.departures:
+            if rank not in self._absent and self._agents[rank].speaks:
+                self._absent.add(rank)
+                recovery.on_departure(self._agents[rank], last_tick, tick)
+                if health & _UNACCOUNTED:
+                    recovery.on_unknown(tick)
+        replica.departures.clear()
+        for rank in sorted(self._absent - absent):
+            recovery.on_return(rank, tick)
+        self._absent &= absent
+
+    def _begin(self, tick: int, absent: set[int]) -> None:
+        """At our first close with an estimate."""
+        replica, recovery = self._replica, self.recovery
+        self._absent, joined = absent, replica.results.valid_from > 0
+        replica.departures.clear()
+        if joined:
+            recovery.on_joined(tick)
+        if joined and absent:
+            recovery.on_unknown(tick)
+        for rank in sorted(absent):
+            recovery.on_departure(self._agents[rank], tick - 1 if joined else -1, tick)
+
+    def _follow_resets(self, tick: int) -> None:
+        replica, recovery = self._replica, self.recovery
+        for jump in replica.results.jumps:
+            if jump.difference:
+                recovery.on_disagreement(jump.difference, tick)
+            if jump.was_isolated:
+                recovery.on_share_dropped(jump.tick, tick)
+        if replica.frames_lost:
+            recovery.on_disagreement(None, tick)
+        replica.results.jumps.clear()
+        replica.frames_lost = False

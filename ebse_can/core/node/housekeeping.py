@@ -1,7 +1,7 @@
 """Which housekeeping frames an agent sends after a tick's close, within its allowance."""
 
 from ebse_can.core.delivery import Repair, TransmitQueue
-from ebse_can.core.membership import HeartbeatProducer, State
+from ebse_can.core.membership import State, make_producer
 from ebse_can.core.node.replica import Replica
 from ebse_can.core.protocol import Protocol
 from ebse_can.core.reset import ResetRound
@@ -27,7 +27,7 @@ class Housekeeping:
         self._on_demand = protocol.network.file.reset.on_demand
         self._sync_message = protocol.housekeeping[Kind.SYNC][rank]
         self._repair = Repair(protocol.housekeeping[Kind.REQUEST][rank], queue)
-        self._producer = HeartbeatProducer(
+        self._producer = make_producer(protocol)(
             protocol, rank, nonce, replica.life, queue, replica.reception
         )
         self._round = ResetRound(
@@ -41,17 +41,23 @@ class Housekeeping:
     def request_heartbeat(self) -> None:
         self._producer.request()
 
+    def answer_newcomer(self, tick: int, admitted: bool) -> None:
+        self._producer.answer_newcomer(tick, admitted)
+
     def on_request(self, request: Request) -> None:
         if request.wanted:
-            self._replica.reception.loss_seen = self._replica.history.now
+            self._replica.reception.on_loss(self._replica.history.now)
         if request.target == self._rank and request.wanted:
             self._repair.on_request(request)
         elif request.target == self._rank:
             self._producer.request()
 
-    def send(self, tick: int, now_ns: int, health: int) -> None:
+    def send(
+        self, tick: int, now_ns: int, health: int, unhurried: int = 0, failed_groups: int = 0
+    ) -> None:
         """Queue sync, heartbeat, repairs and the round's frames, in that order of right."""
         leading, queue = self._time.leading, self._queue
+        self._producer.failed_groups = failed_groups
         if not leading and self._is_idle(tick, now_ns, health):
             return
         room = len(queue.waiting) + self._allowance + leading * MASTER_EXTRA_FRAMES
@@ -61,16 +67,18 @@ class Housekeeping:
             queue.push(self._sync_message, sync, now_ns)
         if self._round.work(tick, leading, wants_reset):
             self._producer.request()
-        if self._producer.is_due(tick, health):
+        if self._producer.is_due(tick, now_ns, health, unhurried):
             self.send_heartbeat(tick, now_ns, health)
         if queue.needs_attention(now_ns):
             queue.expire(tick, now_ns, room)
         # Repairs and rounds take turns at going first, so that neither starves the other.
-        if self._round.pending and tick & 1:
+        # On an overbooked bus a round makes way for a backlog.
+        round_goes = not (self._replica.congested and tick & 3)
+        if self._round.pending and round_goes and tick & 1:
             self._round.send(queue, tick, now_ns, room)
         if self._repair.pending:
             self._repair.send(tick, now_ns, room)
-        if self._round.pending:
+        if self._round.pending and round_goes:
             self._round.send(queue, tick, now_ns, room)
 
     def send_heartbeat(self, tick: int, now_ns: int, health: int) -> None:
@@ -83,6 +91,7 @@ class Housekeeping:
             or self._life.isolated
             or self._replica.results.statements
             or self._round.pending
+            or (self._replica.congestion and self._replica.peers.reset_wanted)
             or self._repair.pending
             or self._queue.needs_attention(now_ns)
         )
@@ -93,5 +102,5 @@ class Housekeeping:
             if self._life.isolated and self._replica.peers.running:
                 self._agreement.mark_diverged(tick)
             return False
-        settled = tick > divergence.first + SETTLED_TICKS
+        settled = tick > divergence.first + SETTLED_TICKS and self._replica.results.may_ask(tick)
         return settled and (self._on_demand or self._life.state is not State.RUNNING)

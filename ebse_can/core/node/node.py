@@ -1,7 +1,7 @@
 """An agent's wake-ups: what is due at each, and when the next one is."""
 
 from collections import Counter, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from ebse_can.core.delivery import Send, TransmitQueue
@@ -9,7 +9,9 @@ from ebse_can.core.estimation import Actuation, Sampler, Tick, Vector
 from ebse_can.core.membership import Fault, Reason, State, Status
 from ebse_can.core.node.epoch import CLOSE, NO_DUTY, SAMPLE, Duty, Epoch
 from ebse_can.core.node.receiver import Receiver
+from ebse_can.core.node.setpoints import SetpointChange, setpoint_updates
 from ebse_can.core.protocol import Protocol
+from ebse_can.errors import EbseError
 from ebse_can.network.model import Member
 from ebse_can.wire.frame import Arrival
 from ebse_can.wire.messages import Kind, Message, Phase
@@ -28,6 +30,7 @@ class Diagnostics:
     master: int | None
     running_peers: frozenset[int]
     frames_sent: Counter[Message]
+    readings_gated: Counter[str]  # by sensor group
     clock_offset_ns: int | None
     clock_drift: float | None
 
@@ -57,6 +60,8 @@ class Node:
         self.tick = NEVER
         self.missed = range(0)  # the ticks that this wake-up found it had slept through
         self.lateness_ns = 0
+        self.epochs = 0  # how often we have taken a network time
+        self.sampled = Tick(NEVER)  # the tick that was last sampled
         self.estimate: Vector | None = None  # None while joining
         self.status = Status((Fault(Reason.JOINING, member.name),))
         self._queue = TransmitQueue(protocol, self.counts, self._retract)
@@ -72,10 +77,11 @@ class Node:
             on_settled,
         )
         self._life = self._receiver.life
-        self._sampler = Sampler(protocol.network, member)
+        self._sampler = Sampler(protocol.rule, member)
         self._actuation = Actuation(protocol.network, member, protocol.rule.inputs)
         self._epoch: Epoch | None = None
         self._master: int | None = None
+        protocol.recovery_plan.room_of(member)  # now, and not when a tick is due
 
     def wake(self, now_ns: int, arrivals: Sequence[Arrival]) -> Duty:
         """Take the frames that came since the last call, and say what is due."""
@@ -136,9 +142,10 @@ class Node:
 
     def _change_epoch(self, epoch: Epoch | None) -> None:
         self._epoch, self.estimate = epoch, None
+        self.epochs += epoch is not None
         self.tick = epoch.history.now if epoch else NEVER
         self.deadline_ns = self._now_ns + self._receiver.admission.pace_ns
-        self._actuation.restart()
+        self._actuation.restart(from_x0=self._life.state is State.RUNNING)
 
     def _listening_status(self) -> Status:
         reason = Reason.CLOCK_UNSYNCHRONIZED if self._bus_up else Reason.BUS_DOWN
@@ -152,12 +159,12 @@ class Node:
             self.notes.append(f"The time master is {name}.")
         devices = self._sampler.health | self._actuation.health
         return epoch.health.assess(
-            self.tick, devices, self._bus_up, time.synchronized(self._now_ns)
+            self.tick, devices, self._sampler.failed, self._bus_up, time.synchronized(self._now_ns)
         )
 
     def _retract(self, tick: int, message: Message) -> None:
         if self._epoch:
-            self._epoch.history.take_out(tick, message)
+            self._epoch.retract(tick, message)
 
     def transmit(self, send: Send) -> None:
         if self._queue.waiting:
@@ -191,11 +198,36 @@ class Node:
         """Our inputs as they last were, as deviations, by their place in the model."""
         return self._actuation.applied
 
-    def estimate_at(self, tick: int) -> Vector | None:
-        """Of a recent tick, with all the frames that have come since."""
+    def recall(self, tick: int) -> Tick | None:
+        """A recent tick, with all the frames that have come since. None while we are joining."""
         if self._epoch is None or self._life.joining or not self._epoch.history.holds(tick):
             return None
-        return self._epoch.history.at(tick).estimate
+        return self._epoch.history.at(tick)
+
+    def change_setpoints(self, values: Mapping[str, float]) -> int | None:
+        """Return the tick from which all agents use them; None while the last change is under way.
+
+        Raises InputError for a wrong name or value, and EbseError if we are not in the network.
+        """
+        updates, epoch = setpoint_updates(self.protocol, self.member, values), self._epoch
+        if epoch is None or self.state is not State.RUNNING or not self._bus_up:
+            raise EbseError(
+                f"{self.member.name} is not in touch with the network ({self.status}), so the "
+                "others would not learn of the change. Try again when it is."
+            )
+        tick = max(self.tick + (epoch.next_duty is SAMPLE), 0)
+        if epoch.change and tick < epoch.change.effective_tick:
+            return None
+        epoch.change = SetpointChange(tick, updates)
+        return epoch.change.effective_tick
+
+    @property
+    def change_was_heard(self) -> bool:
+        """Whether a frame of each set-point of our last change has been seen on the wire."""
+        change = self._epoch and self._epoch.change
+        return bool(
+            change and all(self._queue.was_echoed(m, change.tick) for m, _ in change.updates)
+        )
 
     def local_ns(self, network_ns: int) -> int:
         return self._receiver.time.local_ns(network_ns)
@@ -207,6 +239,7 @@ class Node:
             master=time.master,
             running_peers=frozenset(self._epoch.peers.running if self._epoch else ()),
             frames_sent=self._queue.sent,
+            readings_gated=self._sampler.gate.dropped if self._sampler.gate else Counter(),
             clock_offset_ns=time.clock.residual_ns if time.clock else None,
             clock_drift=time.clock.rate if time.clock else None,
         )

@@ -1,7 +1,7 @@
 """Every frame that arrives is checked here, and handed to the part that it is for."""
 
 from collections import Counter, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 
 from ebse_can.core.delivery import TransmitQueue
 from ebse_can.core.estimation import Tick
@@ -12,8 +12,8 @@ from ebse_can.core.protocol import Protocol
 from ebse_can.core.timesync import TimeSync
 from ebse_can.network.model import Member
 from ebse_can.wire.frame import Arrival
-from ebse_can.wire.messages import Message, Phase
-from ebse_can.wire.payloads import SEQUENCED, Heartbeat, Request, Sync
+from ebse_can.wire.messages import Kind, Message, Phase
+from ebse_can.wire.payloads import SEQUENCED, Failures, Heartbeat, KeepAlive, Sync, Tagged
 
 
 class Receiver:
@@ -68,7 +68,7 @@ class Receiver:
         self.epoch = None
         self._queue.forget()
 
-    def receive(self, arrivals: Iterable[Arrival], now_ns: int) -> None:
+    def receive(self, arrivals: Sequence[Arrival], now_ns: int) -> None:
         by_id, decoders = self._protocol.by_id, self._protocol.codec.decoders
         # Nearly every frame came within the last tick, and needs no look at the clock.
         first_epoch, recent_ns = self.epoch, now_ns - self._protocol.schedule.period_ns
@@ -89,25 +89,36 @@ class Receiver:
                 arrival = epoch.history.now
                 if stamp_ns <= recent_ns or arrival < 0 or epoch is not first_epoch:
                     arrival = self.time.tick_at(stamp_ns)
-                epoch.replica.on_sequenced(message, payload, arrival)
+                epoch.replica.on_sequenced(message, payload, arrival, stamp_ns)
             elif isinstance(payload, Heartbeat):
                 self._on_heartbeat(message.sender, payload, stamp_ns, now_ns)
-            else:
+            elif not isinstance(payload, KeepAlive):
                 self._on_tagged(message.sender, payload, stamp_ns, now_ns)
+            elif self.epoch:
+                arrival = self.time.tick_at(stamp_ns)
+                self.epoch.replica.on_keep_alive(message.sender, payload, arrival)
+        if self.epoch and (congestion := self.epoch.replica.congestion):
+            congestion.last_frame_ns = stamp_ns
 
     def _on_echo(self, message: Message, data: bytes, stamp_ns: int, now_ns: int) -> None:
         self._queue.on_echo(message.id, data, now_ns)
         if not message.is_data:
             if isinstance(sync := self._protocol.codec.decode(message, data), Sync):
                 self.time.on_echo(sync, stamp_ns)
+        elif self.epoch and (congestion := self.epoch.replica.congestion):
+            if message.kind is Kind.CORRECTION:
+                congestion.last_correction_ns = stamp_ns
 
-    def _on_tagged(self, sender: int, payload: Sync | Request, stamp_ns: int, now_ns: int) -> None:
+    def _on_tagged(self, sender: int, payload: Tagged, stamp_ns: int, now_ns: int) -> None:
         admitted = self.epoch and self.epoch.peers.by_rank[sender].admitted
         mismatched = not admitted and self.admission.is_mismatched(sender, stamp_ns)
         if payload.tag != self._protocol.tag or mismatched:
             self._counts["dropped_wrong_fingerprint"] += 1
         elif isinstance(payload, Sync):
             self._on_sync(sender, payload, stamp_ns, now_ns)
+        elif isinstance(payload, Failures):
+            if self.epoch:
+                self.epoch.peers.by_rank[sender].failed_groups = payload.groups
         elif self.epoch:
             self.epoch.housekeeping.on_request(payload)
 
@@ -122,7 +133,9 @@ class Receiver:
     def _on_heartbeat(self, sender: int, heartbeat: Heartbeat, stamp_ns: int, now_ns: int) -> None:
         epoch = self.epoch
         if epoch and heartbeat.phase in (Phase.LISTENING, Phase.JOINING):
-            epoch.housekeeping.request_heartbeat()  # a newcomer must learn who is here
+            epoch.housekeeping.answer_newcomer(epoch.history.now, admitted=False)
+            if sender == self._member.rank:
+                epoch.housekeeping.request_heartbeat()
         if heartbeat.fingerprint != self._protocol.short_fingerprint:
             self._counts["dropped_wrong_fingerprint"] += 1
             our_side = len(epoch.peers.running) + (not self.life.joining) if epoch else 0
@@ -134,17 +147,19 @@ class Receiver:
         elif epoch is None:
             self.admission.on_peer(sender, heartbeat.phase, stamp_ns)
         else:
-            self._on_peer(epoch, sender, heartbeat, self.time.tick_at(stamp_ns))
+            self._on_peer(epoch, sender, heartbeat, stamp_ns)
 
-    def _on_peer(self, epoch: Epoch, sender: int, heartbeat: Heartbeat, arrival: int) -> None:
+    def _on_peer(self, epoch: Epoch, sender: int, heartbeat: Heartbeat, stamp_ns: int) -> None:
+        arrival = self.time.tick_at(stamp_ns)
         if heartbeat.phase == Phase.LISTENING:
             epoch.peers.on_boot_up(sender, arrival)
             self.time.send_burst(arrival)
             return
-        hearing = epoch.replica.on_heartbeat(sender, heartbeat, arrival)
+        hearing = epoch.replica.on_heartbeat(sender, heartbeat, arrival, stamp_ns)
         if hearing is Hearing.OFF_TIME:
             self.time.send_burst(arrival)
         elif hearing is Hearing.ADMITTED:
-            epoch.housekeeping.request_heartbeat()
+            if arrival < 0 or heartbeat.phase == Phase.JOINING or not epoch.replica.congestion:
+                epoch.housekeeping.answer_newcomer(arrival, admitted=True)
             if arrival >= 0:
                 self.time.restart_back_off(arrival)

@@ -4,17 +4,26 @@ This is the receiving half of an agent, and all there is to a listener.
 """
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from enum import Enum, auto
+from typing import NamedTuple
 
-from ebse_can.core.delivery import Reception
+from ebse_can.core.delivery import Congestion, Punctuality, Received, Reception
 from ebse_can.core.estimation import History, Tick, Trigger
-from ebse_can.core.membership import Event, Fault, HeartbeatConsumer, LifeCycle, Reason
+from ebse_can.core.membership import (
+    CarryOn,
+    Event,
+    Fault,
+    HeartbeatConsumer,
+    LifeCycle,
+    Peer,
+    Reason,
+)
 from ebse_can.core.protocol import Protocol
 from ebse_can.core.reset import Agreement, ResetResults
-from ebse_can.wire.messages import HEARTBEAT_TICK_BITS, Health, Message, Phase
-from ebse_can.wire.payloads import Data, Heartbeat, Request, Sequenced
-from ebse_can.wire.schedule import unwrap
+from ebse_can.wire.messages import HEARTBEAT_TICK_BITS, Health, Kind, Message, Phase
+from ebse_can.wire.payloads import Data, Heartbeat, KeepAlive, Request, Sequenced
+from ebse_can.wire.schedule import NEVER, unwrap
 
 _HEARTBEAT_MASK = (1 << HEARTBEAT_TICK_BITS) - 1
 
@@ -27,22 +36,34 @@ class Hearing(Enum):
     KNOWN = auto()
 
 
+class Departure(NamedTuple):
+    """A peer stopped running: when we last heard it, and how it was then."""
+
+    rank: int
+    last_tick: int
+    health: int
+
+
 class Replica:
-    """`rank` is None for a listener. An *arrival* is the tick during which a frame came."""
+    """An *arrival* is the tick during which a frame came.
+
+    A listener has no `rank` or `trigger`. Nor has it `network_ns`, to tell a stamp's network time.
+    """
 
     def __init__(
         self,
         protocol: Protocol,
-        rank: int | None,
         life: LifeCycle,
         first_tick: int,
         counts: Counter[str],
+        on_settled: Callable[[Tick], None] | None,
+        rank: int | None = None,
         trigger: Trigger | None = None,
-        on_settled: Callable[[Tick], None] | None = None,
+        network_ns: Callable[[int], int] = int,
     ) -> None:
         self._protocol, self._schedule = protocol, protocol.schedule
-        self._counts, self._on_settled = counts, on_settled
-        self.life = life
+        self._counts, self._on_settled, self._network_ns = counts, on_settled, network_ns
+        self._listen_only, self.life = rank is None, life
         life.on(Event.TOOK_TIME_BEFORE_START if first_tick < 0 else Event.TOOK_RUNNING_TIME)
         settle = self._settle if on_settled else None
         self.history = History(
@@ -50,16 +71,27 @@ class Replica:
         )
         self.peers = HeartbeatConsumer(protocol, rank)
         self.reception = Reception(protocol, counts)
+        self.punctuality = Punctuality(self._schedule.overbooked, counts)
+        self.congestion = Congestion(self._schedule) if self._schedule.overbooked else None
         self.agreement = Agreement(protocol, life, self.history, self.peers, self.reception, counts)
         self.results = ResetResults(
-            protocol, life, self.history, self.agreement, counts, listen_only=rank is None
+            protocol, life, self.history, self.agreement, counts, self._listen_only
         )
+        carries_on = protocol.network.file.safety.carry_on
+        self._carry_on = CarryOn(protocol.network) if carries_on else None
+        self.closed = NEVER  # the last tick that the agent acted on
+        self.congested = False
+        # News for the agent's health monitor, which clears them.
+        self.departures: list[Departure] = []
+        self.frames_lost = False
 
     def _settle(self, tick: Tick) -> None:
         if self._on_settled and tick.number >= self.results.valid_from:
             self._on_settled(tick)
 
-    def on_sequenced(self, message: Message, payload: Sequenced, arrival: int) -> None:
+    def on_sequenced(
+        self, message: Message, payload: Sequenced, arrival: int, stamp_ns: int
+    ) -> None:
         """A frame goes into its own tick, however late it is. `History.replay` does the rest."""
         sender, tick = message.sender, unwrap(payload.tick, self._protocol.tick_mask, arrival)
         peer = self.peers.by_rank[sender]
@@ -67,32 +99,99 @@ class Replica:
             self._counts["dropped_sender_not_admitted"] += 1
         elif tick < self.history.oldest:
             self._counts["dropped_too_old"] += 1
-        elif self.reception.accept(sender, payload.seq, tick, arrival):
-            if isinstance(payload, Data):
-                self.history.put(tick, message, payload.values)
-            else:
-                self.results.on_frame(sender, tick, payload)
+        elif not self.reception.accept_next(sender, payload.seq, tick):
+            for frame in self.reception.accept_other(Received(message, payload, tick), arrival):
+                self._use(*frame, stamp_ns)
+        elif isinstance(payload, Data) and not self.congestion:
+            self.history.put(tick, message, payload.values)
+            if tick + message.is_input <= self.closed or self.punctuality.late_shares:
+                self._time_frame(message, tick, stamp_ns)
+        else:
+            self._use(message, payload, tick, stamp_ns)
+            if message.is_data:
+                self._time_frame(message, tick, stamp_ns)
 
-    def on_heartbeat(self, sender: int, heartbeat: Heartbeat, arrival: int) -> Hearing:
+    def _use(self, message: Message, payload: Sequenced, tick: int, stamp_ns: int) -> None:
+        if not isinstance(payload, Data):
+            self.results.on_frame(message.sender, tick, payload)
+        elif tick >= self.history.oldest:
+            self.history.put(tick, message, payload.values)
+            if self.congestion and message.kind is Kind.CORRECTION:
+                more = self._protocol.rule.owes_more(payload.values)
+                self.congestion.on_correction(message.sender, tick, more, stamp_ns)
+
+    def _time_frame(self, message: Message, tick: int, stamp_ns: int) -> None:
+        """An input is first needed at the next tick's close, and says nothing of the window."""
+        needed = tick + message.is_input
+        late = needed <= self.closed and self._is_after(needed, stamp_ns, self._schedule.window_ns)
+        if message.kind is Kind.SETPOINT or (message.is_input and not late):
+            return
+        if late and self.congestion:
+            self.congestion.on_late(self.history.now)
+            if self.congested or message.is_input:
+                self._counts["frames_late"] += 1
+                return
+        if self.punctuality.on_frame(message.sender, late) and not self.congestion:
+            self.peers.probe(message.sender, self.history.now)  # a prompt answer clears it
+
+    def _is_after(self, tick: int, stamp_ns: int, offset_ns: int) -> bool:
+        return self._network_ns(stamp_ns) > self._schedule.start_ns(tick) + offset_ns
+
+    def on_heartbeat(
+        self, sender: int, heartbeat: Heartbeat, arrival: int, stamp_ns: int
+    ) -> Hearing:
         tick, peer = unwrap(heartbeat.tick, _HEARTBEAT_MASK, arrival), self.peers.by_rank[sender]
         if arrival - tick > self._schedule.probe_ticks:
             self._counts["dropped_off_time"] += 1
             return Hearing.OFF_TIME
-        admits = False
-        if tick >= peer.heard:
-            admits = self.peers.on_heartbeat(peer, tick, heartbeat.phase, heartbeat.health)
-            if admits:
-                self.reception.open(sender, heartbeat.seq, tick)
-            else:
-                self.reception.on_heartbeat(sender, heartbeat.seq, tick, arrival)
-        if sender in self.reception.with_gaps:
-            self.reception.loss_seen = arrival
+        admits = tick >= peer.heard and self._take_heartbeat(
+            peer, heartbeat, tick, arrival, stamp_ns
+        )
+        if sender in self.punctuality.late_shares:
+            # It left at the close. If it took under a window, a measurement would have too.
+            if not self._is_after(tick, stamp_ns, 2 * self._schedule.window_ns):
+                self.punctuality.on_frame(sender, late=False)
         if heartbeat.phase == Phase.RUNNING:
             if admits and tick >= 0:
                 self.agreement.mark_diverged(arrival)  # it ran while we were not taking its frames
             elif not heartbeat.health & Health.REPAIRING:
                 self.agreement.compare(sender, tick, heartbeat.check)
         return Hearing.ADMITTED if admits else Hearing.KNOWN
+
+    def _take_heartbeat(
+        self, peer: Peer, heartbeat: Heartbeat, tick: int, arrival: int, stamp_ns: int
+    ) -> bool:
+        was_running, last_seen = peer.rank in self.peers.running, self._last_seen(peer)
+        admits = self.peers.on_heartbeat(peer, tick, heartbeat.phase, heartbeat.health)
+        if was_running and (admits or heartbeat.phase != Phase.RUNNING):
+            self._depart(last_seen)
+        if admits:
+            self.reception.open(peer.rank, heartbeat.seq, tick)
+        else:
+            for frame in self.reception.on_heartbeat(peer.rank, heartbeat.seq, tick, arrival):
+                self._use(*frame, stamp_ns)
+        return admits
+
+    def on_keep_alive(self, sender: int, keep_alive: KeepAlive, arrival: int) -> None:
+        """It has no tick, so its sequence number can only be held against the newest frame."""
+        peer = self.peers.by_rank[sender]
+        if sender in self.peers.running and arrival <= peer.deadline:
+            self.peers.keep_alive(peer, arrival - 1)
+            if self.reception.differs(sender, keep_alive.seq):
+                self.reception.on_loss(arrival)
+                self.peers.probe(sender, arrival)
+
+    def _last_seen(self, peer: Peer) -> Departure:
+        last_tick = max(peer.alive, self.reception.newest_tick(peer.rank))
+        return Departure(peer.rank, last_tick, peer.health)
+
+    def _depart(self, departure: Departure) -> None:
+        self.punctuality.forget(departure.rank)
+        self.agreement.forget(departure.rank)
+        if self.congestion:
+            self.congestion.forget(departure.rank)
+        if not (self._listen_only or self.life.joining):
+            self.departures.append(departure)
 
     def presume_running(self, sender: int, seq: int, tick: int) -> None:
         """For a listener in mid-run: admit a peer before its heartbeat has come."""
@@ -104,11 +203,17 @@ class Replica:
     def review(self, now: int) -> list[Request]:
         """Notice lost frames and lost peers, and return the requests to send."""
         requests, frames_lost = self.reception.review(now)
+        running = self.peers.running
+        for rank in running if self._schedule.keep_alives else ():
+            self.peers.keep_alive(self.peers.by_rank[rank], self.reception.newest_tick(rank))
         lost, overdue = self.peers.review(now)
         for rank in lost:
+            if rank in running:
+                self._depart(self._last_seen(self.peers.by_rank[rank]))
             frames_lost |= self.reception.close(rank)
         if frames_lost:
             self._counts["repairs_failed"] += 1
+            self.frames_lost = not self.life.joining
             self.agreement.mark_diverged(now)
         return requests + [Request(self._protocol.tag, rank, 0, 0) for rank in overdue]
 
@@ -116,27 +221,39 @@ class Replica:
     def last_tick(self) -> int:
         """The latest tick at which any peer is known to have run."""
         return max(
-            peer.heard - 1
-            if peer.phase == Phase.LEAVING
-            else max(peer.heard, self.reception.newest_tick(peer.rank))
+            peer.heard - 1 if peer.phase == Phase.LEAVING else self._last_seen(peer).last_tick
             for peer in self.peers.by_rank.values()
+        )
+
+    @property
+    def has_news(self) -> bool:
+        return bool(
+            self.history.breached is not None
+            or self.results.jumps
+            or self.frames_lost
+            or self.congested
+            or not self.punctuality.idle
         )
 
     @property
     def has_faults(self) -> bool:
         """A quick test; `faults` may still find none."""
         own = self.agreement.divergence or self.reception.with_gaps or self.life.isolated
-        return bool(own or self.peers.faults)
+        return bool(own or self.peers.faults or self.agreement.other_gains)
 
-    def faults(self, name: str) -> list[Fault]:
-        """What this copy knows against itself, and has heard against the others."""
+    def faults(self, name: str, own: list[Fault], own_failures: Mapping[int, int]) -> list[Fault]:
+        """`own`, what this copy knows against itself, and what it has heard against the others."""
         if self.life.joining:
-            return [Fault(Reason.JOINING, name)]
-        faults = self.peers.faults.copy()
+            return [*own, Fault(Reason.JOINING, name)]
+        faults, agents = own + self.peers.faults, self._protocol.network.agents
         if self.life.isolated and self.peers.running:
             faults.append(Fault(Reason.JOINING, name))
         if self.reception.with_gaps:
             faults.append(Fault(Reason.FRAMES_MISSING, name))
         if self.agreement.divergence:
             faults.append(Fault(Reason.ESTIMATES_DIFFER, name))
+        faults += [Fault(Reason.GAINS_DIFFER, agents[r].name) for r in self.agreement.other_gains]
+        if self._carry_on:
+            failures = {**self.peers.failures(), **own_failures}
+            return self._carry_on.apply(faults, failures, self.peers.lost)
         return faults

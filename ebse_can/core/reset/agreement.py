@@ -7,9 +7,12 @@ from ebse_can.core.delivery import Reception
 from ebse_can.core.estimation import History, Tick
 from ebse_can.core.membership import HeartbeatConsumer, LifeCycle
 from ebse_can.core.protocol import Protocol
-from ebse_can.wire.schedule import SETTLED_TICKS
+from ebse_can.wire.schedule import NEVER, SETTLED_TICKS
 
 _MISMATCHES_TO_BELIEVE = 2
+_MISMATCHES_WITH_A_MINORITY = 4  # on an overbooked bus, where the odd one out should ask first
+_RESETS_TO_BLAME_GAINS, _TIMEOUTS_TO_CLEAR_GAINS = 4, 20
+_TROUBLES = "frames_expired", "frames_resent", "frames_late", "ticks_missed", "dropped_own_id"
 
 
 class Divergence(NamedTuple):
@@ -20,6 +23,9 @@ class Divergence(NamedTuple):
 
 
 class Agreement:
+    """A peer that drifts from us after each of several resets, with no frame lost, computes with
+    other gains. It is then in `other_gains`."""
+
     def __init__(
         self,
         protocol: Protocol,
@@ -29,11 +35,17 @@ class Agreement:
         reception: Reception,
         counts: Counter[str],
     ) -> None:
-        self._check, self._life, self._history = protocol.check, life, history
+        self._check, self._schedule = protocol.check, protocol.schedule
+        self._life, self._history = life, history
         self._peers, self._reception, self._counts = peers, reception, counts
+        self._losses_show = protocol.network.file.protocol.repair
         self.divergence = Divergence(history.oldest, history.oldest) if life.joining else None
+        self.other_gains: list[int] = []
         self._mismatches: Counter[int] = Counter()
-        self._compare_from = 0
+        self._last_mismatch: dict[int, int] = {}
+        self._drifts: Counter[int] = Counter()
+        self._troubles = 0
+        self._compare_from, self._last_reset = 0, NEVER if life.joining else 0
 
     def mark_diverged(self, tick: int) -> None:
         self.divergence = Divergence(self.divergence.first if self.divergence else tick, tick)
@@ -46,31 +58,61 @@ class Agreement:
             self.divergence = None if tick >= last else Divergence(last, last)
 
     def on_reset(self, tick: int) -> None:
+        lossless = self._losses_show and self._reception.loss_seen < self._last_reset
+        troubles = sum(self._counts[key] for key in _TROUBLES)
+        lossless &= troubles == self._troubles and not self._life.isolated
+        self._troubles = troubles
+        for rank, mismatch in self._last_mismatch.items():
+            if self._drifts[rank] < _RESETS_TO_BLAME_GAINS:
+                drifted = mismatch > self._last_reset
+                self._drifts[rank] = (self._drifts[rank] + drifted) * lossless
+        self._name_other_gains()
+        self._last_reset = tick
         self.confirm(tick)
-        self._compare_from = self._history.now + SETTLED_TICKS
+        settled = max(self._history.now, tick + self._schedule.check_lag_ticks)
+        self._compare_from = settled + SETTLED_TICKS
+
+    def forget(self, rank: int) -> None:
+        self._last_mismatch.pop(rank, None)
+        self._drifts.pop(rank, None)
+        self._name_other_gains()
+
+    def _name_other_gains(self) -> None:
+        self.other_gains = sorted(r for r, n in self._drifts.items() if n >= _RESETS_TO_BLAME_GAINS)
 
     def check_value(self, tick: int) -> int | None:
         """For a heartbeat of this tick; None if we have nothing settled to show."""
         settled = self._settled(tick)
-        return None if settled is None else self._check.of(settled.estimate, tick)
+        return None if settled is None else self._check.of(settled, tick)
 
     def compare(self, sender: int, tick: int, theirs: int) -> None:
         if (settled := self._settled(tick)) is None:
             return
-        if self._check.matches(settled.estimate, tick, theirs):
+        if self._check.matches(settled, tick, theirs):
             self._mismatches.pop(sender, None)
+            calm_ticks = _TIMEOUTS_TO_CLEAR_GAINS * self._schedule.timeout_ticks
+            if tick - self._last_mismatch.get(sender, tick) > calm_ticks:
+                self.forget(sender)
             return
         self._counts["check_mismatches"] += 1
         self._mismatches[sender] += 1
-        if self._mismatches[sender] >= _MISMATCHES_TO_BELIEVE:
+        self._last_mismatch[sender] = tick
+        if self._is_believed(sender):
             self.mark_diverged(tick)
-        else:
-            # One of us may have lost a sender's last frame, which its heartbeat will show.
-            self._reception.loss_seen = tick
-            for rank in self._peers.running:
-                self._peers.probe(rank, tick + SETTLED_TICKS * (rank == sender))
+            return
+        self._reception.loss_suspected = tick
+        # One of us may have lost a sender's last frame, which its heartbeat will show.
+        for rank in () if self._schedule.overbooked else self._peers.running:
+            self._peers.probe(rank, tick + SETTLED_TICKS * (rank == sender))
+
+    def _is_believed(self, sender: int) -> bool:
+        if not self._schedule.overbooked:
+            return self._mismatches[sender] >= _MISMATCHES_TO_BELIEVE
+        against = sum(count >= _MISMATCHES_TO_BELIEVE for count in self._mismatches.values())
+        outvoted = 2 * against > len(self._peers.running)
+        return outvoted or self._mismatches[sender] >= _MISMATCHES_WITH_A_MINORITY
 
     def _settled(self, tick: int) -> Tick | None:
-        number = tick - SETTLED_TICKS
+        number = tick - self._schedule.check_lag_ticks
         unsettled = self._life.joining or self._reception.with_gaps or tick < self._compare_from
         return None if unsettled or not self._history.holds(number) else self._history.at(number)

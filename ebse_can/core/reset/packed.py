@@ -1,4 +1,4 @@
-"""A tick's state as a reset carries it: the estimate, then the held inputs."""
+"""A tick's state as a reset carries it: the estimate, the held inputs, the set-points."""
 
 import math
 import struct
@@ -29,4 +29,5 @@ def digest(packed: bytes) -> int:
 
 
 def state_of(tick: Tick) -> bytes:
-    return pack([*tick.estimate, *(tick.reset.held if tick.reset else tick.held)])
+    held = tick.reset.held if tick.reset else tick.held
+    return pack([*tick.estimate, *held, *tick.setpoints.targets, *tick.setpoints.values])

@@ -1,8 +1,11 @@
 """The receiving half of a reset: putting a round's result into the history."""
 
 from collections import Counter
+from typing import NamedTuple
 
-from ebse_can.core.estimation import History, Reset, is_rounding
+import numpy as np
+
+from ebse_can.core.estimation import History, Reset, Tick, Vector, is_rounding
 from ebse_can.core.membership import Event, LifeCycle, State
 from ebse_can.core.protocol import Protocol
 from ebse_can.core.reset import packed
@@ -10,7 +13,15 @@ from ebse_can.core.reset.agreement import Agreement
 from ebse_can.core.reset.transfer import Statement, Transfers
 from ebse_can.wire.messages import Step
 from ebse_can.wire.payloads import RoundStep, StatePage
-from ebse_can.wire.schedule import NEVER
+from ebse_can.wire.schedule import NEVER, SETPOINT_LEAD_TICKS, SETTLED_TICKS
+
+
+class Jump(NamedTuple):
+    """A reset that did more than round the estimates."""
+
+    tick: int
+    difference: Vector | None
+    was_isolated: bool
 
 
 class ResetResults:
@@ -30,12 +41,20 @@ class ResetResults:
     ) -> None:
         self._life, self._history, self._agreement = life, history, agreement
         self._counts, self._listen_only = counts, listen_only
-        self._order, self._inputs = len(protocol.network.A), protocol.rule.inputs
+        self._order, self._rule = len(protocol.network.A), protocol.rule
+        # A set-point's frames come before the tick at which it changes.
+        wait = protocol.schedule.join_ticks + SETPOINT_LEAD_TICKS * bool(protocol.network.setpoints)
+        self._heard_all_from = history.oldest + wait
+        self._offers: dict[int, Statement] = {}  # by sender: its last
         self._transfers = Transfers(protocol)
         self.statements: list[Statement] = []
         self.valid_from = -NEVER if life.joining else 0  # the first tick with a shared estimate
         self.last_result = self.last_call = NEVER
-        self.last_jump = NEVER  # the last reset that did more than round our estimate
+        self.jumps: list[Jump] = []  # for the agent's health monitor, which clears them
+
+    def may_ask(self, tick: int) -> bool:
+        """Whether a result that we asked for now would be of use."""
+        return not self._life.joining or tick > self._heard_all_from + SETTLED_TICKS
 
     def on_frame(self, sender: int, tick: int, payload: RoundStep | StatePage) -> None:
         statement = self._transfers.add(sender, tick, payload)
@@ -43,6 +62,8 @@ class ResetResults:
             return
         if statement.step in (Step.CALL, Step.SAME):
             self.last_call = max(self.last_call, tick)
+        elif statement.step in (Step.OFFER, Step.ABSTAIN):
+            self._offers[sender] = statement
         if statement.step == Step.RESULT or self._is_needed_snapshot(statement):
             self.adopt(sender, tick, statement.state)
         elif not self._listen_only:
@@ -59,17 +80,40 @@ class ResetResults:
 
     def adopt(self, leader: int, number: int, state: bytes) -> None:
         """Put a result in place of its tick's estimate, and compute forward."""
-        if self._life.joining and number <= self._history.oldest:
+        life, rule, order = self._life, self._rule, self._order
+        if life.joining and number <= max(self._history.oldest, self._heard_all_from):
             return  # we were not yet listening during that tick
-        values, fresh = packed.unpack(state), self._life.state is not State.RUNNING
-        held = self._inputs.held_from(values[self._order :])
-        if not self._history.put_reset(number, Reset(leader, values[: self._order], held, fresh)):
+        values, setpoints_at = packed.unpack(state), order + len(rule.network.inputs)
+        reset = Reset(
+            leader,
+            values[:order],
+            rule.inputs.held_from(values[order:setpoints_at]),
+            rule.setpoints.from_state(values[setpoints_at:]),
+            fresh=life.state is not State.RUNNING,
+        )
+        if not self._history.put_reset(number, reset):
             return
-        tick = self._history.at(number)
-        if not fresh and not is_rounding(tick.replaced, tick.estimate):
-            self.last_jump = max(self.last_jump, number)
+        difference = self._difference(self._history.at(number))
+        if (difference or life.isolated) and not self._listen_only:
+            self.jumps.append(Jump(number, difference, life.isolated))
         self._counts["resets"] += 1
         self.valid_from = min(self.valid_from, number)
         self.last_result = max(self.last_result, number)
-        self._life.on(Event.ADOPTED_RESULT)
         self._agreement.on_reset(number)
+        life.on(Event.ADOPTED_RESULT)
+
+    def _difference(self, tick: Tick) -> Vector | None:
+        """The most by which anyone's estimate differed from the result, if by more than rounding.
+
+        The leader offers nothing, but the differences from a mean add up to 0.
+        """
+        offers = [each for each in self._offers.values() if each.tick == tick.number]
+        estimates = [packed.unpack(each.state)[: self._order] for each in offers]
+        offered = [e for e, each in zip(estimates, offers, strict=True) if each.step == Step.OFFER]
+        estimates += [] if self._life.joining else [tick.replaced]
+        if all(is_rounding(estimate, tick.estimate) for estimate in estimates):
+            return None
+        differences = [np.subtract(estimate, tick.estimate) for estimate in estimates]
+        differences.append(np.subtract(offered or [tick.estimate], tick.estimate).sum(axis=0))
+        largest: Vector = np.abs(differences).max(axis=0).tolist()
+        return largest

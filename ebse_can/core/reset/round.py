@@ -2,6 +2,9 @@
 
 The time master calls a round for a settled tick, the others offer their estimates of that tick,
 and the master sends the mean. As one agent decides, a fault can cost a round but not split it.
+
+An overbooked bus has no room for everyone's offer. There one agent that wants no reset itself, the
+*donor*, sends its own state as the result.
 """
 
 from collections import deque
@@ -32,6 +35,7 @@ class Stage(Enum):
 
 class Event(Enum):
     CALLED = auto()
+    DONATED = auto()
     ALL_AGREED = auto()
     ABANDONED = auto()  # no usable answer came, or we are no longer the master
     DECIDED = auto()
@@ -40,6 +44,7 @@ class Event(Enum):
 
 TRANSITIONS = {
     (Stage.IDLE,       Event.CALLED):     Stage.COLLECTING,
+    (Stage.IDLE,       Event.DONATED):    Stage.ANNOUNCING,
     (Stage.COLLECTING, Event.ALL_AGREED): Stage.IDLE,
     (Stage.COLLECTING, Event.ABANDONED):  Stage.IDLE,
     (Stage.COLLECTING, Event.DECIDED):    Stage.ANNOUNCING,
@@ -100,8 +105,11 @@ class ResetRound:
                 return self._probe_the_silent(now)
             else:
                 self._decide()
-        elif leading and now > self._quiet_until and not self.pending:
-            self._begin_if_due(now - SETTLED_TICKS, wanted)
+        elif now > self._quiet_until and not self.pending:
+            if self._schedule.overbooked:
+                self._donate_if_due(now - SETTLED_TICKS, leading, wanted)
+            elif leading:
+                self._begin_if_due(now - SETTLED_TICKS, wanted)
         return False
 
     def send(self, queue: TransmitQueue, now: int, now_ns: int, room: int) -> None:
@@ -148,6 +156,27 @@ class ResetRound:
         self._results.last_call = tick
         self._say(Step.CALL, tick, own)
         self._on(Event.CALLED)
+
+    def _donate_if_due(self, tick: int, leading: bool, wanted: bool) -> None:
+        if tick <= self._results.last_result or not self._has_shared_estimate(tick):
+            return
+        other, content = self._peers.first_content(), not (wanted or self._life.isolated)
+        donor = (content or leading) if other is None else content and self._rank < other
+        # A wish that was sent before our last result may have waited in a backlog.
+        asked_since = self._quiet_until + self._schedule.drain_ticks
+        if (
+            donor
+            and self._peers.any_admitted
+            and (wanted or self._peers.reset_wanted_since(asked_since))
+        ):
+            self._call = _Call(tick, result=packed.state_of(self._history.at(tick)))
+            self._say(Step.RESULT, tick, self._call.result)
+            self._on(Event.DONATED)
+        elif leading and tick >= self._next_periodic and not self._peers.reset_wanted:
+            self._say(Step.SNAPSHOT, tick, packed.state_of(self._history.at(tick)))
+        else:
+            return
+        self._plan_after(tick)
 
     def _plan_after(self, tick: int) -> None:
         period = self._schedule.reset_ticks or self._schedule.snapshot_ticks
@@ -196,7 +225,7 @@ class ResetRound:
             self._on(Event.DECIDED)
 
     def _mean(self, offers: dict[int, bytes]) -> bytes:
-        """The mean of the estimates, with each held input as its owner has it."""
+        """The mean of the estimates, with each held input and set-point as its owner has it."""
         network = self._protocol.network
         states = {rank: packed.unpack(state) for rank, state in offers.items()}
         order = len(network.A)
@@ -204,6 +233,9 @@ class ResetRound:
         for rank, state in states.items():
             for i in network.agents[rank].inputs:
                 held[i] = state[order + i]
+        for i, setpoint in enumerate(network.setpoints, start=len(network.inputs)):
+            for place in (i, i + len(network.setpoints)) if setpoint.owner in states else ():
+                held[place] = states[setpoint.owner][order + place]
         return packed.pack(average([state[:order] for state in states.values()]) + held)
 
     def _say(self, step: Step, tick: int, state: bytes) -> None:

@@ -47,7 +47,7 @@ def frames_of(
 
 class Transfers:
     def __init__(self, protocol: Protocol) -> None:
-        self._order = len(protocol.network.A)
+        self._order, self._inputs = protocol.network.B.shape
         self._sizes = [len(page) for page in protocol.housekeeping[Kind.STATE][0].pages]
         self._least_pages = math.ceil(self._order / self._sizes[0])
         self._open: dict[int, dict[int, _Partial]] = {}
@@ -72,9 +72,8 @@ class Transfers:
             for value in partial.pages.get(number, (math.nan,) * size)
         ]
         state, head = packed.pack(values), partial.head
-        if packed.digest(state) != head.digest or not all(
-            map(math.isfinite, values[: self._order])
-        ):
+        needed = values[: self._order] + values[self._order + self._inputs :]
+        if packed.digest(state) != head.digest or not all(map(math.isfinite, needed)):
             return None
         del partials[tick]
         return Statement(sender, tick, head.step, head.digest, state)

@@ -2,6 +2,6 @@
 
 from ebse_can.core.timesync.clock import NetworkClock
 from ebse_can.core.timesync.master import TimeSync
-from ebse_can.core.timesync.stamps import StampConverter
+from ebse_can.core.timesync.stamps import BoardClocks
 
-__all__ = ["NetworkClock", "StampConverter", "TimeSync"]
+__all__ = ["BoardClocks", "NetworkClock", "TimeSync"]

@@ -13,6 +13,7 @@ _COUNTERS = 1 << SYNC_COUNTER_BITS
 _LEAST_GATE_NS = 500_000
 _LARGEST_DRIFT = 1e-3
 _BACK_OFF = 24  # the pause between sync frames is the time since the last newcomer, over this
+_QUICK_BACK_OFF = 4
 _BURST_TICKS = 5
 _GRACE_TICKS = 4  # a new master's sync frames may come before its heartbeat
 _HOLDOVER_SYNCS = 12  # sync periods for which we trust our fit with no new time
@@ -32,6 +33,8 @@ class TimeSync:
         self._gate_ns = max(_LEAST_GATE_NS, protocol.schedule.period_ns // 32)
         sync_ns = protocol.schedule.sync_ticks * protocol.schedule.period_ns
         self._patience_ns, self._holdover_ns = 3 * sync_ns // 2, _HOLDOVER_SYNCS * sync_ns
+        sparing = protocol.schedule.keep_alives or protocol.schedule.overbooked
+        self._back_off = _QUICK_BACK_OFF if sparing else _BACK_OFF
         self.clock: NetworkClock | None = None
         self.master: int | None = None
         self._master_isolated = False
@@ -77,7 +80,7 @@ class TimeSync:
         if tick < self._next or self.master != self._rank:
             return None
         assert self.clock is not None
-        pause = min(max(1, (tick - self._since) // _BACK_OFF), self._schedule.sync_ticks)
+        pause = min(max(1, (tick - self._since) // self._back_off), self._schedule.sync_ticks)
         self._next = tick + (0 if tick < 0 else 1 if tick < self._burst_until else pause)
         self._counter = (self._counter + 1) % _COUNTERS
         left_ns, self._left_ns = self._left_ns, None

@@ -1,28 +1,54 @@
-"""Kernel stamps, moved to the local clock."""
+"""A board's three clocks. Network time is fitted to the raw one, which NTP leaves alone.
+
+The kernel stamps frames on the wall clock, which NTP steps and slews. It fires timers on the
+monotonic clock, which NTP slews too: chrony by up to 8%.
+"""
 
 from ebse_can.wire.frame import Arrival
 
 _WALL_STEP_NS = 200_000
+_LEAST_BASELINE_NS = 20_000_000
+_READING_NOISE_NS = 4000
+_LARGEST_SLEW = 0.2
 
 
-class StampConverter:
-    """Moves kernel stamps from the wall clock, which may step, to the monotonic clock."""
+class BoardClocks:
+    """Call `read` at each wake-up, just after the drain, with the clocks as they are then."""
 
-    def __init__(self, monotonic_ns: int, wall_ns: int) -> None:
-        self._offset_ns, self._before_ns = wall_ns - monotonic_ns, monotonic_ns
+    def __init__(self, raw_ns: int, monotonic_ns: int, wall_ns: int) -> None:
+        self._raw_ns, self._monotonic_ns, self._wall_ns = raw_ns, monotonic_ns, wall_ns
+        self._baseline = raw_ns, monotonic_ns
+        self._slew = 0.0  # the monotonic clock runs 1 + slew times as fast as the raw one
 
-    def convert(self, frames: list[Arrival], monotonic_ns: int, wall_ns: int) -> list[Arrival]:
-        """Call after each drain, with both clocks as they are then."""
-        before_ns, self._before_ns = self._before_ns, monotonic_ns
-        old_ns, self._offset_ns = self._offset_ns, wall_ns - monotonic_ns
-        offset_ns = self._offset_ns
-        if abs(offset_ns - old_ns) <= _WALL_STEP_NS:
-            return [(frame_id, data, at - offset_ns, own) for frame_id, data, at, own in frames]
+    def read(
+        self, frames: list[Arrival], raw_ns: int, monotonic_ns: int, wall_ns: int
+    ) -> list[Arrival]:
+        """Return the frames, stamped on the raw clock."""
+        before_ns, old_ns = self._monotonic_ns, self._wall_ns - self._monotonic_ns
+        self._raw_ns, self._monotonic_ns, self._wall_ns = raw_ns, monotonic_ns, wall_ns
+        if (elapsed_ns := raw_ns - self._baseline[0]) >= _LEAST_BASELINE_NS:
+            gained_ns = monotonic_ns - self._baseline[1] - elapsed_ns
+            slew = gained_ns / elapsed_ns if abs(gained_ns) > _READING_NOISE_NS else 0.0
+            self._slew = min(max(slew, -_LARGEST_SLEW), _LARGEST_SLEW)
+            self._baseline = raw_ns, monotonic_ns
+        if not frames:
+            return frames
+        offset_ns = wall_ns - monotonic_ns
+        stepped = abs(offset_ns - old_ns) > _WALL_STEP_NS
+        if not (stepped or self._slew):
+            shift_ns = wall_ns - raw_ns
+            return [(frame_id, data, at - shift_ns, own) for frame_id, data, at, own in frames]
 
-        def local_ns(stamp_ns: int) -> int:
-            """The frame came between two drains, which tells on which side of the step it was."""
-            if before_ns <= stamp_ns - offset_ns <= monotonic_ns:
-                return stamp_ns - offset_ns
-            return min(max(stamp_ns - old_ns, before_ns - _WALL_STEP_NS), monotonic_ns)
+        def on_raw_clock(stamp_ns: int) -> int:
+            """The frame came between two drains, which tells on which side of a step it was."""
+            at_ns = stamp_ns - offset_ns
+            if stepped and not before_ns <= at_ns <= monotonic_ns:
+                at_ns = min(max(stamp_ns - old_ns, before_ns - _WALL_STEP_NS), monotonic_ns)
+            return raw_ns + round((at_ns - monotonic_ns) / (1 + self._slew))
 
-        return [(frame_id, data, local_ns(at), own) for frame_id, data, at, own in frames]
+        return [(frame_id, data, on_raw_clock(at), own) for frame_id, data, at, own in frames]
+
+    def monotonic_ns(self, raw_ns: int) -> int:
+        """When the raw clock reads this, for a time near the last wake-up."""
+        ahead_ns = raw_ns - self._raw_ns
+        return self._monotonic_ns + ahead_ns + (int(ahead_ns * self._slew) if self._slew else 0)

@@ -52,8 +52,8 @@ def residual(running):
     """How far the shares are from summing to the distance from the centralized estimate."""
     tick, total = running.tick, 0
     for board in running.boards:
-        estimate, shares = board.agent.estimate_at(tick), board.agent._epoch.trigger._shares
-        total += np.array(shares[tick % len(shares)])
+        estimate = board.agent.recall(tick).estimate
+        total += np.array(board.agent._epoch.trigger.share(tick))
     return np.abs(np.subtract(running.central, estimate) - total).max()
 
 

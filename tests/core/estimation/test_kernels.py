@@ -29,11 +29,13 @@ def test_the_observer(seed):
 
 @given(SEEDS)
 def test_the_controller(seed):
-    net, x, _, _ = case(seed)
-    kernel = ControlKernel(net.F, [(-0.1, 0.2)] * len(net.inputs))
+    net, x, u, _ = case(seed)
+    N = np.outer(u, [0.1, 0.2])
+    kernel = ControlKernel(net.F, N, [(-0.1, 0.2)] * len(net.inputs))
     for estimate in (x, -x):
-        expected = equations.control(net.F, estimate, -0.1, 0.2)
-        np.testing.assert_allclose(kernel.control(estimate.tolist()), expected, atol=1e-12)
+        expected = equations.control(net.F, N, estimate, [1.0, -2.0], -0.1, 0.2)
+        found = kernel.control(estimate.tolist(), [1.0, -2.0])
+        np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 @given(SEEDS)

@@ -3,9 +3,9 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from ebse_can.core.timesync import NetworkClock, StampConverter
+from ebse_can.core.timesync import BoardClocks, NetworkClock
 from ebse_can.sim.faults import Clocks
-from tests.support import protocol
+from tests.support import NOISY, protocol
 from tests.worlds import world
 
 
@@ -49,7 +49,7 @@ def test_the_fit_finds_the_rate_and_rejects_an_outlier():
 def test_stamps_from_both_sides_of_a_wall_clock_step_convert(step_ns):
     wall = 10**18
     frames = [(1, b"", wall + 2_000_000, False), (2, b"", wall + 8_000_000 + step_ns, True)]
-    converted = StampConverter(0, wall).convert(frames, 10_000_000, wall + 10_000_000 + step_ns)
+    converted = BoardClocks(0, 0, wall).read(frames, 10**7, 10**7, wall + 10**7 + step_ns)
     assert converted == [(1, b"", 2_000_000, False), (2, b"", 8_000_000, True)]
 
 
@@ -61,3 +61,18 @@ def test_a_follower_takes_up_a_sudden_change_of_rate():
     spreads_us = np.array([np.ptp(times) / 1000 for times in starts.values()])
     assert spreads_us.max() < 3000
     assert spreads_us[-600:].max() < 100
+
+
+@pytest.mark.parametrize("ppm", [2500, -83_333, 83_333])
+@pytest.mark.parametrize("victim", ["front_axle", "imu"], ids=["master", "follower"])
+def test_ntp_slewing_a_board_does_not_move_its_ticks(victim, ppm):
+    slew = {"kind": "slew", "agents": [victim], "from_s": 2, "to_s": 8, "ppm": ppm}
+    running, starts = world(protocol("rav4", **NOISY), slew), defaultdict(list)
+    running.on_sample = lambda board: starts[board.agent.tick].append(running.now_ns)
+    running.run(10)
+    spreads_us = np.array([np.ptp(times) / 1000 for times in starts.values()])
+    assert np.percentile(spreads_us, 98) < 20
+    assert spreads_us.max() < 1500  # until the new rate has been measured
+    assert (starts[599][0] - starts[0][0]) / 1e9 == pytest.approx(599 / 60, abs=1e-4)
+    summary = running.finish()
+    assert (summary["guaranteed"], summary["events"]) == (1, {})

@@ -7,8 +7,15 @@ network file's `TriggerTable`. Delivery, time, membership and resets need not kn
 from ebse_can.core.estimation.rules.base import Rule, Trigger
 from ebse_can.core.estimation.rules.budget import BudgetRule
 from ebse_can.core.estimation.rules.paper import PaperRule
+from ebse_can.core.estimation.rules.sparse import SparseRule
 from ebse_can.core.estimation.rules.split import split_budgets
+from ebse_can.network.model import Network
 
 RULES: dict[str, type[Rule]] = {"paper": PaperRule, "budget": BudgetRule}
 
-__all__ = ["RULES", "Rule", "Trigger", "split_budgets"]
+
+def rule_of(network: Network) -> type[Rule]:
+    return SparseRule if network.file.bus.overbook else RULES[network.file.trigger.rule]
+
+
+__all__ = ["Rule", "Trigger", "rule_of", "split_budgets"]

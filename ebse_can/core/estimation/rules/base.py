@@ -1,12 +1,13 @@
 """The one interface between a trigger rule and the rest of the core."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 
 from ebse_can.core.estimation.inputs import HeldInputs
 from ebse_can.core.estimation.kernels import ObserverKernel
+from ebse_can.core.estimation.setpoints import SetpointRamps
 from ebse_can.core.estimation.tick import Tick, Vector
-from ebse_can.network.model import Member, Network
+from ebse_can.network.model import Array, Group, Member, Network
 from ebse_can.wire.messages import Framing, Message, Update
 
 # An unstable model that runs unmeasured must still give numbers that a reset can carry.
@@ -15,7 +16,19 @@ _LIMIT_EVERY_TICKS = 16
 
 
 class Trigger(ABC):
-    """One agent's side of a rule. `previous` is None on the first tick."""
+    """One agent's side of a rule. `previous` is None on the first tick.
+
+    It lowers its thresholds by each tick's `tightening`.
+    """
+
+    def take_overshoot(self) -> list[Array]:
+        """Since the last call: what went untold beyond the thresholds, and no later frame will
+        make up for. Each column moved the distance by at most itself, either way."""
+        return []
+
+    def share(self, tick: int) -> Vector | None:
+        """Our known part of the distance from the centralized estimate, if the rule keeps one."""
+        return None
 
     @abstractmethod
     def decide(self, previous: Tick | None, tick: Tick) -> tuple[list[Update], bool]:
@@ -30,13 +43,14 @@ class Rule(ABC):
     """The side of a rule that all agents share."""
 
     inputs: HeldInputs
-    forgives: bool
-    """Whether the next frame makes up in full for one that should have been sent."""
+    most_tightening: float
+    """The largest part of its thresholds that an agent can give up."""
 
     def __init__(self, network: Network, framing: Framing) -> None:
         self.network = network
         self.framing = framing
         self.observer = ObserverKernel(network)
+        self.setpoints = SetpointRamps(network, framing)
 
     @property
     @abstractmethod
@@ -56,6 +70,35 @@ class Rule(ABC):
         """The outputs that count as sent when this message is."""
 
     @abstractmethod
+    def surprises(self, tick: Tick) -> Iterator[tuple[Group, float]]:
+        """The sensor groups that a tick's frames speak for, with their squared innovations."""
+
+    @abstractmethod
+    def bound(self, agents: Sequence[Member]) -> Array:
+        """By state: the most that these agents' silence can add to the distance."""
+
+    @abstractmethod
+    def slack(self, agents: Sequence[Member], ticks: int) -> Array:
+        """By tick and state: how much of that is gone after telling all for 0, 1, ... ticks."""
+
+    @property
+    def largest_distance(self) -> Array:
+        """The bound, with a size that is seldom passed for a state that has none."""
+        return self.bound(self.network.agents)
+
+    def lost_with(self, agent: Member) -> Array | None:
+        """By state: the part of the distance that nobody can account for if this agent dies."""
+        return None
+
+    def reachable_worst_case(self, cost: Callable[[Message], int]) -> list[Message]:
+        """`worst_case`, less the frames that no signal within range can bring."""
+        return self.worst_case(cost)
+
+    def owes_more(self, values: tuple[int, ...]) -> bool:
+        """Whether a frame with these values says that it was not enough."""
+        return False
+
+    @abstractmethod
     def _absorb(self, tick: Tick) -> Vector:
         """The prior, corrected by the tick's frames, whatever order they came in."""
 
@@ -66,6 +109,8 @@ class Rule(ABC):
         else:
             previous.expected, tick.held = self.inputs.expect(previous)
             tick.prior, tick.predicted = self.observer.predict(previous.estimate, previous.expected)
+        if self.setpoints.messages:
+            tick.setpoints = self.setpoints.advance(previous, tick)
 
     def correct(self, tick: Tick) -> None:
         estimate = self._absorb(tick) if tick.sensor_frames else tick.prior
@@ -73,4 +118,5 @@ class Rule(ABC):
             estimate = [max(-LARGEST_ESTIMATE, min(LARGEST_ESTIMATE, x)) for x in estimate]
         if tick.reset:
             tick.replaced, estimate = estimate, tick.reset.estimate
+            tick.setpoints = tick.reset.setpoints
         tick.estimate = estimate

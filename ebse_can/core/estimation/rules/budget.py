@@ -1,31 +1,25 @@
-"""The budget rule: each agent keeps its share of the error within its part of the tolerance.
-
-The share is z(k) = Ā z(k-1) + (I-LC)B (u - û)(k-1) + L (y - C x̂(k|k-1)) - c(k), over the agent's
-own outputs and inputs, and the shares sum to the distance from the centralized estimate.
-docs/budget-trigger.md derives it.
-"""
+"""The budget rule: each agent keeps its share of the distance within its part of the tolerance."""
 
 from collections.abc import Callable
-from operator import add, ge, sub, truediv
+from operator import truediv
 
-from ebse_can.core.estimation.inputs import HeldInputs, PredictedInputs
-from ebse_can.core.estimation.kernels import ShareKernel
-from ebse_can.core.estimation.rules.base import Rule, Trigger
-from ebse_can.core.estimation.rules.split import Budget, split_budgets
-from ebse_can.core.estimation.tick import Frames, Tick, Vector, is_rounding
+import numpy as np
+
+from ebse_can.core.estimation.rules.base import Trigger
+from ebse_can.core.estimation.rules.shares import ShareRule, ShareTrigger
+from ebse_can.core.estimation.rules.split import Budget, corrected_states, largest_jump
+from ebse_can.core.estimation.tick import Frames, Tick, Vector
 from ebse_can.network.model import Member, Network
 from ebse_can.wire.messages import Field, Framing, Kind, Message, Update
 from ebse_can.wire.packing import split
 
 
-class BudgetRule(Rule):
-    forgives = True
+class BudgetRule(ShareRule):
+    """A correction has a digit for every state."""
 
     def __init__(self, network: Network, framing: Framing) -> None:
         super().__init__(network, framing)
-        self.inputs = (HeldInputs if network.F is None else PredictedInputs)(network, framing)
-        self.budgets = split_budgets(network)
-        self._scales = {
+        self.scales = {
             rank: [self._messages(rank, budget, scale) for scale in range(budget.scales)]
             for rank, budget in self.budgets.items()
         }
@@ -35,7 +29,7 @@ class BudgetRule(Rule):
         factor = budget.radix**scale
         fields = [
             Field(state.name, budget.digit_bits, state.unit, step * factor, signed=True)
-            for state, step in zip(self.network.states, budget.steps, strict=True)
+            for state, step in zip(corrected_states(self.network), budget.steps, strict=False)
         ]
         pieces = split(fields, self.framing.room_bits)
         name = f"{self.network.agents[rank].name}_correction" + (f"_x{factor}" if scale else "")
@@ -53,126 +47,68 @@ class BudgetRule(Rule):
 
     @property
     def messages(self) -> list[Message]:
-        return [m for scales in self._scales.values() for messages in scales for m in messages]
+        return [m for scales in self.scales.values() for messages in scales for m in messages]
 
     def worst_case(self, cost: Callable[[Message], int]) -> list[Message]:
         return self.messages
 
-    def trigger(self, agent: Member, depth: int) -> Trigger:
-        if not agent.speaks:
-            return _NoShare()
-        rank = agent.rank
-        return _ShareTrigger(self.network, agent, self.budgets[rank], self._scales[rank], depth)
+    def reachable_worst_case(self, cost: Callable[[Message], int]) -> list[Message]:
+        """A frame whose digits are all 0 is not sent, as for states that are far from the agent."""
+        reachable = []
+        for rank, scales in self.scales.items():
+            agent = self.network.agents[rank]
+            carried = [np.abs(s.error_dynamics) @ self.lost_with(agent) for s in self.network.cycle]
+            largest = np.max(carried, axis=0) + largest_jump(self.network, agent)
+            reachable += [
+                message
+                for messages in scales
+                for message in messages
+                if (largest[list(message.channels)] >= [f.scale / 2 for f in message.body]).any()
+            ]
+        return reachable
 
-    def told(self, message: Message) -> tuple[int, ...]:
-        return tuple(self.network.agents[message.sender].outputs)
+    def total(self, frames: Frames) -> Vector:
+        total = [0.0] * len(self.network.A)
+        for message in sorted(frames, key=lambda each: each.id):
+            for i, field, digit in zip(
+                message.channels, message.body, frames[message], strict=True
+            ):
+                total[i] += digit * field.scale
+        return total
 
-    def _absorb(self, tick: Tick) -> Vector:
-        return list(map(add, tick.prior, _total(tick.sensor_frames, len(tick.prior))))
-
-
-def _total(frames: Frames, n: int) -> Vector:
-    """The sum of these corrections, in order of ID."""
-    total = [0.0] * n
-    for message in sorted(frames, key=lambda each: each.id):
-        for i, field, digit in zip(message.channels, message.body, frames[message], strict=True):
-            total[i] += digit * field.scale
-    return total
-
-
-class _NoShare(Trigger):
-    """An agent that only estimates adds nothing to the error."""
-
-    def decide(self, previous: Tick | None, tick: Tick) -> tuple[list[Update], bool]:
-        return [], True
-
-    def review(self, previous: Tick | None, tick: Tick) -> bool:
-        return True
+    def _trigger(self, agent: Member, depth: int) -> Trigger:
+        return _DenseTrigger(self, agent, depth)
 
 
-class _ShareTrigger(Trigger):
-    def __init__(
-        self,
-        network: Network,
-        agent: Member,
-        budget: Budget,
-        scales: list[list[Message]],
-        depth: int,
-    ) -> None:
-        self._rank, self._budget, self._scales = agent.rank, budget, scales
-        self._inputs = agent.inputs
-        self._outputs = [
-            (i, network.outputs[i].resolution, network.outputs[i].operating_point)
-            for i in agent.outputs
-        ]
-        self._kernel = ShareKernel(network, agent)
-        self._zero = [0.0] * len(network.states)
-        self._shares = [self._zero] * depth  # a ring, by tick
+class _DenseTrigger(ShareTrigger):
+    def __init__(self, rule: BudgetRule, agent: Member, depth: int) -> None:
+        super().__init__(rule, agent, depth)
+        self._scales = rule.scales[agent.rank]
+        self._steps = self._budget.steps[: len(corrected_states(rule.network))]
 
-    def decide(self, previous: Tick | None, tick: Tick) -> tuple[list[Update], bool]:
-        share = self._grown(previous, tick)
+    def _correct(self, share: Vector, tick: Tick) -> tuple[list[Update], Vector, bool]:
         updates: list[Update] = []
-        if over := self._over(share):
-            budget = self._budget
-            peak, largest = max(map(abs, map(truediv, share, budget.steps))), budget.radix - 1
-            scale = 0
+        if over := self._over(share, tick):
+            budget, scale = self._budget, 0
+            peak, largest = max(map(abs, map(truediv, share, self._steps))), budget.radix - 1
             while scale < budget.scales - 1 and peak >= (largest + 0.5) * budget.radix**scale:
                 scale += 1
             # What a coarse correction leaves over is sent at the next finer scale.
             while scale >= 0 and over:
-                frames = self._digits(share, self._scales[scale], largest)
-                share = list(map(sub, share, _total(frames, len(share))))
+                frames = _digits(share, self._scales[scale], largest)
+                share = self._less(share, frames)
                 updates += frames.items()
-                scale, over = scale - 1, self._over(share)
-        self._shares[tick.number % len(self._shares)] = share
-        return updates, not over
+                scale, over = scale - 1, self._over(share, tick)
+        return updates, share, not over
 
-    def review(self, previous: Tick | None, tick: Tick) -> bool:
-        share = self._grown(previous, tick)
-        if own := {m: digits for m, digits in tick.sensor_frames.items() if m.sender == self._rank}:
-            share = list(map(sub, share, _total(own, len(share))))
-        self._shares[tick.number % len(self._shares)] = share
-        return not self._over(share)
 
-    def _over(self, share: Vector) -> bool:
-        return any(map(ge, map(abs, share), self._budget.limits))
-
-    def _grown(self, previous: Tick | None, tick: Tick) -> Vector:
-        """The share before this tick's corrections."""
-        if previous is None or previous.applied is None:
-            untold = [0.0] * len(self._inputs)
-        else:
-            untold = [previous.applied[i] - previous.expected[i] for i in self._inputs]
-        innovations = []
-        for i, resolution, point in self._outputs:
-            count = None if tick.samples is None else tick.samples[i]
-            innovations.append(
-                0.0 if count is None else count * resolution - point - tick.predicted[i]
-            )
-        share = self._zero if previous is None else self._carried(previous)
-        return self._kernel.step(share, untold, innovations)
-
-    def _carried(self, previous: Tick) -> Vector:
-        share = self._shares[previous.number % len(self._shares)]
-        if previous.reset is None:
-            return share
-        if previous.reset.fresh:
-            return self._zero
-        if not is_rounding(previous.replaced, previous.estimate):
-            return share
-        jump = map(sub, previous.replaced, previous.estimate)
-        return [z + w * d for z, w, d in zip(share, self._budget.weights, jump, strict=True)]
-
-    @staticmethod
-    def _digits(share: Vector, messages: list[Message], largest: int) -> Frames:
-        frames = {}
-        for message in messages:
-            digits = tuple(
-                [
-                    round(max(-largest, min(largest, share[i] / field.scale)))
-                    for i, field in zip(message.channels, message.body, strict=True)
-                ]
-            )
-            if any(digits):
-                frames[message] = digits
-        return frames
+def _digits(share: Vector, messages: list[Message], largest: int) -> Frames:
+    frames = {}
+    for message in messages:
+        digits = tuple(
+            round(max(-largest, min(largest, share[i] / field.scale)))
+            for i, field in zip(message.channels, message.body, strict=True)
+        )
+        if any(digits):
+            frames[message] = digits
+    return frames

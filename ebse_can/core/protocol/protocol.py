@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ebse_can.core.estimation import RULES, CheckValue, Rule
+from ebse_can.core.estimation import CheckValue, RecoveryPlan, Rule, rule_of
+from ebse_can.core.protocol.expected import assumed_noise, expect
 from ebse_can.errors import DesignError, InputError
 from ebse_can.network.model import Network
 from ebse_can.wire.codec import Codec
-from ebse_can.wire.dbc import dbc_string
 from ebse_can.wire.frame import frame_ns
 from ebse_can.wire.messages import (
     HEARTBEAT_TICK_BITS,
@@ -24,6 +24,8 @@ from ebse_can.wire.schedule import Schedule, make_schedule
 ID_BLOCK = 256
 _SETTLED_FRACTION = 0.01
 _MOST_SETTLING_TICKS = 1 << 20
+_EXPECTING_TICKS = 300
+MOST_EXPECTED_LOAD = 0.7
 
 
 class Protocol:
@@ -35,7 +37,7 @@ class Protocol:
         self, network: Network, make_rule: Callable[[Network, Framing], Rule] | None = None
     ) -> None:
         """`make_rule` takes the place of the file's rule, for comparisons."""
-        make_rule = make_rule or RULES[network.file.trigger.rule]
+        make_rule = make_rule or rule_of(network)
         self.network = network
         self.tag, self.short_fingerprint = divmod(network.fingerprint, 1 << 16)
         bus = network.file.bus
@@ -44,10 +46,10 @@ class Protocol:
             framing = Framing(tick_bits, 512 if bus.fd else 64)
             self.rule = rule = make_rule(network, framing)
             self.housekeeping = housekeeping_messages(network, framing)
-            self.worst_case = rule.worst_case(self.cost_ns) + rule.inputs.worst_case(self.cost_ns)
-            self.schedule = make_schedule(
-                network, self.worst_case, self.housekeeping[Kind.STATE][0]
-            )
+            self._plan(rule.worst_case(self.cost_ns))
+            # The window of a network that fits as it is must stay what released boards use.
+            if self.schedule.worst_case_load > 1:
+                self._plan(rule.reachable_worst_case(self.cost_ns))
             if self.schedule.history_ticks <= 0.75 * 2**tick_bits:
                 break
         else:
@@ -58,13 +60,19 @@ class Protocol:
         self.tick_mask = (1 << tick_bits) - 1
         self.by_id = self._assign_ids()
 
+    def _plan(self, after_sampling: list[Message]) -> None:
+        rule, state = self.rule, self.housekeeping[Kind.STATE][0]
+        at_close = rule.inputs.worst_case(self.cost_ns) + rule.setpoints.messages
+        self.worst_case = after_sampling + at_close
+        self.schedule = make_schedule(self.network, self.worst_case, state)
+
     def cost_ns(self, message: Message) -> int:
         return frame_ns(message.length, self.network.file.bus)
 
     def _assign_ids(self) -> dict[int, Message]:
         """Heartbeats count down from the block's end, where agents with another file find them."""
         bus, heartbeats = self.network.file.bus, self.housekeeping[Kind.HEARTBEAT]
-        rising = self.rule.messages + self.rule.inputs.messages
+        rising = self.rule.messages + self.rule.inputs.messages + self.rule.setpoints.messages
         rising += [
             m for kind, ms in self.housekeeping.items() if kind is not Kind.HEARTBEAT for m in ms
         ]
@@ -101,25 +109,64 @@ class Protocol:
         while np.abs(power).sum(axis=1).max() > _SETTLED_FRACTION and ticks < _MOST_SETTLING_TICKS:
             stride = max(1, ticks // 16)
             power, ticks = power @ np.linalg.matrix_power(dynamics, stride), ticks + stride
-        return ticks
+        return ticks * len(self.network.cycle)
+
+    @cached_property
+    def recovery_plan(self) -> RecoveryPlan:
+        return RecoveryPlan(self.rule, self.check.units)
+
+    @cached_property
+    def housekeeping_load(self) -> float:
+        """The mean share of the bus for heartbeats, time, and resets or snapshots."""
+        schedule, agents = self.schedule, len(self.network.agents)
+        cost_ns = {kind: self.cost_ns(messages[0]) for kind, messages in self.housekeeping.items()}
+        beats_ns = cost_ns[Kind.HEARTBEAT] + schedule.keep_alives * cost_ns.get(Kind.KEEP_ALIVE, 0)
+        steps = agents + 1 if schedule.reset_ticks and not schedule.overbooked else 1
+        pages = len(self.housekeeping[Kind.STATE][0].pages)
+        round_ns = steps * cost_ns[Kind.ROUND] + pages * cost_ns[Kind.STATE]
+        return (
+            agents * beats_ns / (1 + schedule.keep_alives) / schedule.heartbeat_ticks
+            + cost_ns[Kind.SYNC] / schedule.sync_ticks
+            + round_ns / (schedule.reset_ticks or schedule.snapshot_ticks)
+        ) / schedule.period_ns
+
+    @cached_property
+    def expected_load(self) -> float:
+        """The mean share of the bus under the noise that the observer is designed for."""
+        noise = assumed_noise(self.network, or_simulated=False)
+        frames = expect(self.rule, noise, _EXPECTING_TICKS).frames
+        data_ns = sum(self.cost_ns(message) * rate for message, rate in frames.items())
+        return data_ns / self.schedule.period_ns + self.housekeeping_load
 
     def dbc(self) -> str:
+        from ebse_can.wire.dbc import dbc_string  # noqa: PLC0415 (a daemon does without cantools)
+
         return dbc_string(self.network, list(self.by_id.values()))
 
     def misfit(self) -> str | None:
-        """Why the worst case does not fit in a tick, with the cure; None if it does."""
+        """Why the network does not fit on its bus, with the cure; None if it does."""
         schedule, bus = self.schedule, self.network.file.bus
-        if schedule.worst_case_load > 1:
+        if bus.overbook:
+            if self.expected_load > MOST_EXPECTED_LOAD:
+                return (
+                    f"bus.bitrate: the expected load is {self.expected_load:.0%} of the bus at "
+                    f"{bus.bitrate:.0f} bit/s, and the most is {MOST_EXPECTED_LOAD:.0%}. Widen "
+                    "trigger.tolerance, raise the bit rate, lower rate_hz, or use CAN FD."
+                )
+            shortest_ns, longest_ns = 2 * schedule.frame_ns, schedule.period_ns
+        elif schedule.worst_case_load > 1:
             return (
                 f"bus.bitrate: in the worst case one tick needs {schedule.worst_case_load:.0%} of "
                 f"the bus at {bus.bitrate:.0f} bit/s. Raise the bit rate, lower rate_hz, "
-                "coarsen resolutions, or use CAN FD."
+                "coarsen resolutions, or use CAN FD. Or admit it on its expected load, with "
+                "bus.overbook = true and the budget rule."
             )
-        longest_ns = schedule.period_ns - schedule.close_ns
-        if not min(schedule.sample_ns, 0.9 * schedule.period_ns) <= schedule.window_ns < longest_ns:
+        else:
+            shortest_ns, longest_ns = schedule.sample_ns, schedule.period_ns - schedule.close_ns
+        if not min(shortest_ns, 0.9 * schedule.period_ns) <= schedule.window_ns < longest_ns:
             return (
                 f"protocol.window_s: {schedule.window_ns / 1e9:g} s does not fit. Choose from "
-                f"{schedule.sample_ns / 1e9:.6f} to {longest_ns / 1e9:.6f} s, or remove the key."
+                f"{shortest_ns / 1e9:.6f} to {longest_ns / 1e9:.6f} s, or remove the key."
             )
         return None
 

@@ -1,0 +1,38 @@
+"""Change set-points, through the agent that owns them.
+
+It returns when every agent uses the new values. If one of them will not do, none is changed.
+"""
+
+import argparse
+import math
+
+from ebse_can.cli import _options
+from ebse_can.cli._printing import print_json
+from ebse_can.cli.read import add_socket, socket_path
+from ebse_can.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_socket(parser)
+    parser.add_argument("values", metavar="NAME=VALUE", type=_options.pair, nargs="+")
+    _options.add_json(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from ebse_can.setting import set_setpoints
+
+    values: dict[str, float] = {}
+    for name, text in arguments.values:
+        if name in values:
+            raise InputError(f"{name} is given twice. Give it once.")
+        try:
+            values[name] = float(text)
+        except ValueError:
+            values[name] = math.nan
+        if not math.isfinite(values[name]):
+            raise InputError(f"{name}={text}: that is not a number. Write it as 14 or 14.5.")
+    tick = set_setpoints(socket_path(arguments), values)
+    if arguments.json:
+        print_json({"tick": tick, "setpoints": values})
+    else:
+        print(f"From tick {tick}: " + ", ".join(f"{k} = {v:g}" for k, v in values.items()))

@@ -1,0 +1,42 @@
+"""Noticing frames that come after their tick has closed, and so after we acted without them."""
+
+from collections import Counter
+
+_WEIGHT = 0.25  # of one frame in a sender's share of late ones
+_ONE_LATE, _TWO_LATE, _MOSTLY_LATE = 0.2, 0.4, 0.6
+
+
+class Punctuality:
+    """A sender counts as late until it has been heard on time: once after a single late frame,
+    and more often after many. On an overbooked bus a single one is expected."""
+
+    def __init__(self, overbooked: bool, counts: Counter[str]) -> None:
+        self._limit, self._counts = _TWO_LATE if overbooked else _ONE_LATE, counts
+        self.late_shares: dict[int, float] = {}
+        self._late_since_close = False
+
+    def on_frame(self, sender: int, late: bool) -> bool:
+        """True if a sender that was punctual is late now."""
+        before = self.late_shares.pop(sender, 0.0)
+        share = before + _WEIGHT * (late - before)
+        if share >= _ONE_LATE:
+            self.late_shares[sender] = share
+        self._counts["frames_late"] += late
+        self._late_since_close |= late and share >= self._limit
+        return late and not before
+
+    def forget(self, sender: int) -> None:
+        self.late_shares.pop(sender, None)
+
+    def review(self) -> bool:
+        """At a close: whether frames are, or just were, missing the window."""
+        late, self._late_since_close = self._late_since_close, False
+        return late or any(share >= self._limit for share in self.late_shares.values())
+
+    @property
+    def persistent(self) -> bool:
+        return any(share >= _MOSTLY_LATE for share in self.late_shares.values())
+
+    @property
+    def idle(self) -> bool:
+        return not (self.late_shares or self._late_since_close)

@@ -1,0 +1,94 @@
+"""The socket that set-points are changed through. Only its owner may open it, or a chosen group."""
+
+import asyncio
+import contextlib
+import grp
+import json
+import logging
+import math
+import os
+from collections.abc import AsyncIterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from ebse_can.bus.local import listening_socket
+from ebse_can.daemon.ticker import Ticker
+from ebse_can.errors import EbseError, InputError
+from ebse_can.setting import LONGEST_LINE
+
+_log = logging.getLogger(__name__)
+_REQUEST_TIMEOUT_S = 5
+MOST_CLIENTS = 8
+
+
+async def change_setpoints(ticker: Ticker, values: Mapping[str, float]) -> int:
+    """Return once the change is in force, with its tick."""
+    agent = ticker.agent
+    if not values or not all(
+        isinstance(v, int | float) and math.isfinite(v) for v in values.values()
+    ):
+        raise InputError(f"{dict(values)!r:.80} is not names with numbers. Give a number each.")
+    while (tick := agent.change_setpoints(values)) is None:
+        await ticker.idle()
+    epochs = agent.epochs
+    while agent.epochs == epochs and agent.estimate is not None and agent.tick < tick:
+        await ticker.idle()
+    if agent.epochs != epochs or not agent.change_was_heard:
+        raise EbseError(
+            f"The change may not have reached the others ({agent.status}). Read the set-points, "
+            "and try again."
+        )
+    _log.info("From tick %d: %s", tick, ", ".join(f"{k} = {v:g}" for k, v in values.items()))
+    return tick
+
+
+@contextlib.asynccontextmanager
+async def serving_setpoints(path: Path, group: str | None, ticker: Ticker) -> AsyncIterator[None]:
+    clients: set[asyncio.Task[Any] | None] = set()
+
+    async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        clients.add(task := asyncio.current_task())
+        with contextlib.closing(writer), contextlib.suppress(OSError, asyncio.CancelledError):
+            writer.write(json.dumps(await _reply(reader, ticker, len(clients))).encode() + b"\n")
+        clients.discard(task)
+
+    with contextlib.ExitStack() as stack:
+        before = os.umask(0o177)  # so that it is never open to others, even for a moment
+        try:
+            listener = stack.enter_context(listening_socket(path))
+        finally:
+            os.umask(before)
+        if group:
+            _open_to(group, path)
+        server = await asyncio.start_unix_server(answer, sock=listener.dup(), limit=LONGEST_LINE)
+        try:
+            yield
+        finally:
+            server.close()
+            for task in filter(None, clients):
+                task.cancel()
+
+
+async def _reply(reader: asyncio.StreamReader, ticker: Ticker, clients: int) -> dict[str, Any]:
+    if clients > MOST_CLIENTS:
+        return {"error": f"Over {MOST_CLIENTS} clients are changing set-points. Try again."}
+    try:
+        async with asyncio.timeout(_REQUEST_TIMEOUT_S):
+            values = dict(json.loads(await reader.readline())["set"])
+        return {"tick": await change_setpoints(ticker, values)}
+    except EbseError as error:
+        return {"error": str(error), "bad_input": isinstance(error, InputError)}
+    except (ValueError, KeyError, TypeError, TimeoutError, OverflowError, RecursionError):
+        cure = f'Send one line of up to {LONGEST_LINE} bytes: {{"set": {{"NAME": VALUE}}}}'
+        return {"error": f"That is no request. {cure}", "bad_input": True}
+
+
+def _open_to(group: str, path: Path) -> None:
+    try:
+        os.chown(path, -1, grp.getgrnam(group).gr_gid)
+    except (KeyError, OSError):
+        raise InputError(
+            f"setpoint_group: cannot give {path} to the group {group!r}. Create the group, and "
+            f"make the agent's user a member: under systemd, SupplementaryGroups={group}."
+        ) from None
+    path.chmod(0o660)

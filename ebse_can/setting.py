@@ -1,0 +1,60 @@
+"""Changing set-points from another program: one JSON line each way, on a socket of its own."""
+
+import json
+import os
+import socket
+from collections.abc import Mapping
+
+from ebse_can.errors import EbseError, InputError
+
+SUFFIX = ".set"
+LONGEST_LINE = 64 * 1024
+
+
+def set_setpoints(
+    path: str | os.PathLike[str], values: Mapping[str, float], timeout_s: float | None = 120
+) -> int:
+    """Change set-points through the agent that owns them. `path` is its estimate socket.
+
+    Returns once they have taken effect, with the tick from which every agent uses them. Raises
+    InputError for a wrong name or value, and then changes none. Raises EbseError if the agent is
+    not there, is not in touch with the network, or does not let this user in.
+    """
+    path = os.fspath(path).removesuffix(SUFFIX)
+    try:
+        request = json.dumps({"set": {name: float(value) for name, value in values.items()}})
+    except (TypeError, ValueError):
+        raise InputError(f"{values!r:.80} is not names with numbers. Give a number each.") from None
+    with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM) as connection:
+        connection.settimeout(timeout_s)
+        try:
+            connection.connect(path + SUFFIX)
+        except OSError as error:
+            raise _not_there(path, error) from None
+        try:
+            connection.sendall(request.encode() + b"\n")
+            with connection.makefile("rb") as lines:
+                reply = json.loads(lines.readline(LONGEST_LINE))
+            if "error" not in reply:
+                return int(reply["tick"])
+        except (OSError, ValueError, KeyError, TypeError):
+            raise EbseError(
+                f"{path}: the agent did not confirm the change. Read its set-points to see whether "
+                "it was made."
+            ) from None
+    raise (InputError if reply.get("bad_input") else EbseError)(reply["error"])
+
+
+def _not_there(path: str, error: OSError) -> EbseError:
+    if isinstance(error, PermissionError):
+        return EbseError(
+            f"{path}{SUFFIX}: you may not change set-points here. Run this as root or as the "
+            "agent's user, or name a group of yours as setpoint_group in its agent file."
+        )
+    if isinstance(error, FileNotFoundError) and os.path.exists(path):
+        return InputError(
+            f"{path}: this network has no set-points. Add them to controller.setpoints."
+        )
+    return EbseError(
+        f"{path}: no agent is there: {error.strerror or error}. Check that one has this socket."
+    )
