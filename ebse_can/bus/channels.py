@@ -116,7 +116,10 @@ def link_mtu(sock: socket.socket, name: str) -> int:
     return _ask(sock, name, _SIOCGIFMTU, "i")
 
 
-def to_frame(message: can.Message) -> Frame:
+def to_frame(message: can.Message, channel: str = "", error_classes: bool = True) -> Frame:
+    """Only SocketCAN puts an error's class in the ID. Elsewhere that is the broken frame's ID."""
+    if message.is_error_frame and not error_classes:
+        return Frame(message.timestamp, 0, bytes(message.data), error=True, channel=channel)
     return Frame(
         message.timestamp,
         message.arbitration_id,
@@ -125,4 +128,5 @@ def to_frame(message: can.Message) -> Frame:
         message.is_fd,
         message.is_error_frame,
         message.is_remote_frame,
+        channel,
     )

@@ -19,7 +19,8 @@ class Tap:
 
     def __init__(self, channel: Channel, **options: Any) -> None:
         self._channel = channel
-        self._options = options | ({"fd": True} if channel.kind in (SOCKETCAN, LOCAL) else {})
+        self._like_socketcan = channel.kind in (SOCKETCAN, LOCAL)
+        self._options = options | ({"fd": True} if self._like_socketcan else {})
         self._bus: can.BusABC | None = channel.open(**self._options)
         self.up = True
 
@@ -31,7 +32,7 @@ class Tap:
             while len(frames) < _MOST_PER_POLL:
                 if (message := self._bus.recv(0 if frames else timeout_s)) is None:
                     break
-                frames.append(to_frame(message))
+                frames.append(to_frame(message, self._channel.name, self._like_socketcan))
                 self.up = True
         except (can.CanError, LinkError) as error:
             if self.up:

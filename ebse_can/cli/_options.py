@@ -6,10 +6,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ebse_can.bus.addresses import parse_address
+from ebse_can.errors import InputError
+
 if TYPE_CHECKING:
     from ebse_can.recording import Recording
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
+LOG_HELP = "a candump, ASC, TRC, BLF, MF4 or python-can CSV log; - is standard input"
 
 
 def number(least: float, most: float = 1e12, above: bool = False) -> Callable[[str], float]:
@@ -95,10 +99,45 @@ def add_source(parser: argparse.ArgumentParser) -> None:
         dest="log",
         metavar="LOG",
         type=Path,
-        help="a candump, ASC, BLF or TRC log; - is standard input",
+        help=LOG_HELP,
     )
     source.add_argument("--channel", help="a live CAN link, or the path of a local bus")
     parser.add_argument("--interface", help="a python-can interface other than SocketCAN")
+    add_log_options(parser)
+
+
+def add_log_options(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument(
+        "--log-channel", metavar="NAME", help="only this channel of the log, such as can0 or 1"
+    )
+    parser.add_argument(
+        "--log-times",
+        choices=["absolute", "relative"],
+        help="relative: each stamp is the time since the one before, as from candump -td",
+    )
+
+
+def add_j1939_options(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument(
+        "--j1939",
+        action="store_true",
+        help="match 29-bit IDs by PGN, though the DBC does not say so",
+    )
+    parser.add_argument(
+        "--source-address",
+        metavar="N",
+        type=_address,
+        action="append",
+        default=[],
+        help="only J1939 frames from this sender; it may be repeated",
+    )
+
+
+def _address(text: str) -> int:
+    try:
+        return parse_address(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def add_recording(parser: argparse.ArgumentParser) -> None:
@@ -110,14 +149,21 @@ def add_recording(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         default=[],
-        help="the column, or MESSAGE.SIGNAL, of an output or input",
+        help="the column, or MESSAGE.SIGNAL[@SOURCE], of an output or input",
     )
     group.add_argument(
         "--time-column", metavar="COLUMN", help="found by name if not given; '' for none"
     )
     group.add_argument("--time-unit", choices=["s", "ms", "us", "ns", "min", "h"])
-    group.add_argument("--dbc", metavar="FILE", type=Path, help="the recording is a bus log")
+    group.add_argument(
+        "--dbc", metavar="FILE", type=Path, help="a DBC, KCD, SYM or ARXML file, for a bus log"
+    )
     group.add_argument("--start", metavar="S", type=number(0), help="skip this many seconds")
+    add_log_options(group)
+    add_j1939_options(group)
+    group.add_argument(
+        "--keep-out-of-range", action="store_true", help="use values outside the DBC's range"
+    )
 
 
 def recording_from(path: Path, arguments: argparse.Namespace) -> "Recording":
@@ -130,4 +176,9 @@ def recording_from(path: Path, arguments: argparse.Namespace) -> "Recording":
         arguments.time_unit,
         arguments.dbc,
         arguments.start,
+        log_channel=arguments.log_channel,
+        log_times=arguments.log_times,
+        j1939=arguments.j1939,
+        source_addresses=tuple(arguments.source_address),
+        keep_out_of_range=arguments.keep_out_of_range,
     )

@@ -7,6 +7,7 @@ act until the next. An empty cell is a missing sample.
 import argparse
 from pathlib import Path
 
+from ebse_can.bus.startup import load_python_can
 from ebse_can.cli import _options
 from ebse_can.cli._printing import Progress
 
@@ -22,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    load_python_can()
     from ebse_can.cli._results import Results
     from ebse_can.core.protocol import Protocol
     from ebse_can.network.build import load_network, periodic

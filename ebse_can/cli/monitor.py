@@ -8,6 +8,7 @@ import contextlib
 import json
 import time
 
+from ebse_can.bus.startup import load_python_can
 from ebse_can.cli import _options
 
 _REDRAW_S, _PRINT_S = 0.2, 1.0
@@ -21,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    load_python_can()
     from rich.console import Console
     from rich.live import Live
 
@@ -31,7 +33,8 @@ def run(arguments: argparse.Namespace) -> None:
     from ebse_can.watch.view import render
 
     network = load_network(arguments.network)
-    monitor, console = Monitor(Protocol(network)), Console()
+    protocol = Protocol(network)
+    monitor, console = Monitor(protocol), Console()
     if arguments.log is None and arguments.channel is None:
         arguments.channel = "can0"
     live = Live(console=console, auto_refresh=False, transient=True)
@@ -51,7 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
             console.print(render(network, snapshot))
 
     with live if drawing else contextlib.nullcontext(), contextlib.suppress(KeyboardInterrupt):
-        for frames in batches(arguments, network.file.bus):
+        for frames in batches(arguments, network.file.bus, protocol.dbc()):
             for frame in frames:
                 monitor.add(frame)
             if frames:

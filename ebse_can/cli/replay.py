@@ -8,6 +8,7 @@ import contextlib
 import sys
 from pathlib import Path
 
+from ebse_can.bus.startup import load_python_can
 from ebse_can.cli import _options
 from ebse_can.cli._printing import print_json
 
@@ -15,14 +16,16 @@ from ebse_can.cli._printing import print_json
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     _options.add_network(parser)
     source = parser.add_mutually_exclusive_group(required=True).add_argument
-    source("log", metavar="LOG", type=Path, nargs="?", help="candump, ASC, BLF or TRC; - for stdin")
+    source("log", metavar="LOG", type=Path, nargs="?", help=_options.LOG_HELP)
     source("--from", dest="named_log", metavar="LOG", type=Path, help="the same")
     parser.add_argument("--out", metavar="OUT.csv", type=Path, help="(standard output)")
+    _options.add_log_options(parser)
     _options.add_json(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ebse_can.bus.logs import read_log
+    load_python_can()
+    from ebse_can.cli._frames import network_frames
     from ebse_can.core.protocol import Protocol
     from ebse_can.files.output import refuse_overlap, replacing
     from ebse_can.network.build import load_network
@@ -37,7 +40,9 @@ def run(arguments: argparse.Namespace) -> None:
             write = settled_writer(network, stack.enter_context(replacing(arguments.out)))
         elif not arguments.json:
             write = settled_writer(network, sys.stdout)
-        summary = replay(Protocol(network), read_log(log), write or (lambda _: None), str(log))
+        protocol = Protocol(network)
+        frames = network_frames(log, arguments, protocol.dbc())
+        summary = replay(protocol, frames, write or (lambda _: None), str(log))
     if arguments.json:
         print_json(summary)
     else:

@@ -1,11 +1,14 @@
 """A recording as a sensor. Row k belongs to the network's tick k, on every board."""
 
 import math
+import re
 from functools import partial
 from itertools import chain, islice
 from typing import Literal
 
+from ebse_can.bus.logs import Times
 from ebse_can.drivers.base import Context, Options, Source
+from ebse_can.drivers.signals import DatabaseOptions
 from ebse_can.errors import InputError
 from ebse_can.recording import Recording, read_rows
 
@@ -20,11 +23,17 @@ class RecordingOptions(Options):
     start_s: float | None = None
 
 
-class LogOptions(Options):
+class LogOptions(DatabaseOptions):
     path: str
-    dbc: str
-    signal: str
     start_s: float = 0.0
+    log_channel: str | int | None = None
+    log_times: Times | None = None
+
+
+def _with_keys(error: InputError) -> str:
+    """The message, with the agent file's keys for the command line's options."""
+    options = r"--(log-channel|log-times|source-address|j1939|keep-out-of-range)\b"
+    return re.sub(options, lambda match: f"the key {match[1].replace('-', '_')}", str(error))
 
 
 class PlaybackSource(Source):
@@ -32,7 +41,10 @@ class PlaybackSource(Source):
         self._open = partial(read_rows, recording, [name], rate_hz)
         self._end = f"{recording.path} has ended."
         rows = self._open()
-        self._rows = chain(list(islice(rows, 1)), rows)  # a bad file is refused at the start
+        try:
+            self._rows = chain(list(islice(rows, 1)), rows)  # a bad file is refused at the start
+        except InputError as error:
+            raise InputError(_with_keys(error)) from None
         self._tick, self._value = -1, math.nan
 
     def sample(self, tick: int, now_ns: int) -> float:
@@ -42,7 +54,7 @@ class PlaybackSource(Source):
             for (value,) in islice(self._rows, min(tick - self._tick, _MOST_ROWS_A_TICK)):
                 self._tick, self._value = self._tick + 1, value
         except InputError as error:
-            self._end = str(error)
+            self._end = _with_keys(error)
         if tick != self._tick:
             self.problem = self._end
             return math.nan
@@ -67,5 +79,10 @@ def log_source(options: LogOptions, context: Context, name: str) -> Source:
         {name: options.signal},
         dbc=context.path(options.dbc),
         start_s=options.start_s,
+        log_channel=None if options.log_channel is None else str(options.log_channel),
+        log_times=options.log_times,
+        j1939=options.j1939,
+        source_addresses=options.source_addresses,
+        keep_out_of_range=options.keep_out_of_range,
     )
     return PlaybackSource(recording, name, context.network.rate_hz)

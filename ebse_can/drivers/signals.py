@@ -4,60 +4,80 @@ import contextlib
 import math
 import threading
 import time
-from typing import Any
+from typing import Annotated, Any
 
 import can
 from cantools.database.can import Message, Signal
+from pydantic import Field
 
 from ebse_can.bus.channels import SOCKETCAN, Channel, LinkError
-from ebse_can.bus.databases import decode_or_none, find_signal, load_dbc
+from ebse_can.bus.databases import Catalog, Measurement, j1939, load_database
+from ebse_can.bus.databases.measurement import Sample
+from ebse_can.bus.databases.validity import OUT_OF_RANGE
 from ebse_can.bus.tap import Tap
 from ebse_can.drivers.base import Context, DriverError, Options, SensorOptions, Source
 from ebse_can.errors import InputError, suggest
 
 _LEAST_MAX_AGE_S = 0.25
 _POLL_S = 0.2
+_RIVAL_NS = 10 * 10**9  # a J1939 source counts for this long after its last value
 _MOST_UNECHOED, _TRY_S = 2, 1.0
 
 
-class _SignalOptions(Options):
+class DatabaseOptions(Options):
+    """How a signal of a database becomes a measurement."""
+
+    dbc: str
+    signal: str
+    j1939: bool = False
+    source_address: Annotated[int, Field(ge=0, le=0xFF)] | None = None
+    keep_out_of_range: bool = False
+
+    @property
+    def source_addresses(self) -> tuple[int, ...]:
+        return () if self.source_address is None else (self.source_address,)
+
+
+class _ChannelOptions(Options):
     channel: str
     interface: str | None = None
     bitrate: int | None = None
-    dbc: str
-    signal: str
 
 
-class SignalSensorOptions(_SignalOptions, SensorOptions):
+class SignalSensorOptions(_ChannelOptions, DatabaseOptions, SensorOptions):
     pass
 
 
-class SignalActuatorOptions(_SignalOptions):
+class SignalActuatorOptions(_ChannelOptions):
+    dbc: str
+    signal: str
     others: dict[str, float] = {}
 
 
-def _look_up(options: _SignalOptions, context: Context) -> tuple[Channel, Message, Signal]:
-    path = context.path(options.dbc)
-    database = context.share(("dbc", path), lambda: load_dbc(path))
+def _channel(options: _ChannelOptions, context: Context) -> Channel:
     name = str(context.path(options.channel)) if "/" in options.channel else options.channel
-    channel = Channel(name, options.interface, options.bitrate)
-    return channel, *find_signal(database, path, options.signal)
+    return Channel(name, options.interface, options.bitrate)
 
 
-def _only(message: Message) -> dict[str, int]:
+def _catalog(dbc: str, context: Context, all_j1939: bool = False) -> Catalog:
+    path = context.path(dbc)
+    return context.share(("dbc", path, all_j1939), lambda: load_database(path, all_j1939))
+
+
+def _only(message: Message, by_pgn: bool = False) -> dict[str, int]:
     return {
         "can_id": message.frame_id,
-        "can_mask": 0x1FFFFFFF,
+        "can_mask": j1939.pgn_mask(message.frame_id) if by_pgn else 0x1FFFFFFF,
         "extended": message.is_extended_frame,
     }
 
 
 class _Receiver:
-    """Keeps the last value of each signal of one message."""
+    """Hands the frames of one message to the sensors that read it."""
 
     def __init__(self, channel: Channel, message: Message) -> None:
-        self._channel, self._message = channel, message
-        self.latest: dict[str, tuple[float, int]] = {}
+        self._channel, self._filter = channel, _only(message, j1939.is_j1939(message))
+        self.sensors: list[SignalSource] = []
         self.problem: str | None = None
         self._closed = False
         threading.Thread(target=self._listen, daemon=True).start()
@@ -65,7 +85,7 @@ class _Receiver:
     def _listen(self) -> None:
         while not self._closed:
             try:
-                with Tap(self._channel, can_filters=[_only(self._message)]) as tap:
+                with Tap(self._channel, can_filters=[self._filter]) as tap:
                     self.problem = None
                     self._receive(tap)
             except (LinkError, InputError) as error:
@@ -75,9 +95,9 @@ class _Receiver:
     def _receive(self, tap: Tap) -> None:
         while not self._closed:
             for frame in tap.poll(_POLL_S):
-                if not frame.error and (signals := decode_or_none(self._message, frame.data)):
-                    now_ns = time.monotonic_ns()
-                    self.latest.update({name: (v, now_ns) for name, v in signals.items()})
+                for sensor in self.sensors:
+                    if sample := sensor.measurement.take(frame):
+                        sensor.hear(sample, time.monotonic_ns())
 
     def close(self) -> None:
         self._closed = True
@@ -85,19 +105,49 @@ class _Receiver:
 
 class SignalSource(Source):
     def __init__(self, options: SignalSensorOptions, context: Context) -> None:
-        channel, message, signal = _look_up(options, context)
-        key = "receiver", channel, options.dbc, message.name
-        self._receiver = context.share(key, lambda: _Receiver(channel, message))
-        self._name, self._max_age_ns = signal.name, context.max_age_ns(options, _LEAST_MAX_AGE_S)
+        channel, catalog = _channel(options, context), _catalog(options.dbc, context, options.j1939)
+        self.measurement = Measurement(
+            catalog, options.signal, options.source_addresses, not options.keep_out_of_range
+        )
+        message = self.measurement.message
+        if options.source_addresses and not self.measurement.is_j1939:
+            raise InputError(
+                f"source_address: {catalog.path} does not mark {message.name} as J1939. Remove the "
+                "key, or set j1939 = true."
+            )
+        self._max_age_ns = context.max_age_ns(options, _LEAST_MAX_AGE_S)
         self._stale = (
             f"stale: no {message.name} frame on {channel.name} for {self._max_age_ns / 1e9:g} s. "
             "If it is sent less often, raise max_age_s."
         )
+        self._latest: tuple[float, str | None, int] = math.nan, None, -(1 << 62)
+        self._gave_value_ns: dict[int, int] = {}  # by J1939 source
+        key = "receiver", channel, options.dbc, options.j1939, message.name
+        self._receiver = context.share(key, lambda: _Receiver(channel, message))
+        self._receiver.sensors.append(self)
+
+    def hear(self, sample: Sample, now_ns: int) -> None:
+        """This runs in the receiver's thread."""
+        name, problem = self.measurement.name, None
+        if sample.missing:
+            cure = " If that is wrong, set keep_out_of_range." * (sample.missing == OUT_OF_RANGE)
+            problem = f"{name} is {sample.missing}.{cure}"
+        if sample.source is not None:
+            if not sample.missing:
+                self._gave_value_ns[sample.source] = now_ns
+            since_ns = now_ns - max(_RIVAL_NS, self._max_age_ns)
+            sources = sorted(each for each, ns in self._gave_value_ns.items() if ns >= since_ns)
+            if len(sources) > 1:
+                listed = ", ".join(f"0x{each:02X}" for each in sources)
+                problem = f"{name} comes from the J1939 sources {listed}. Set source_address."
+            elif sources and sources != [sample.source]:
+                return  # a node fills in "not available" for what it does not measure
+        self._latest = math.nan if problem else sample.value, problem, now_ns
 
     def sample(self, tick: int, now_ns: int) -> float:
-        value, heard_ns = self._receiver.latest.get(self._name, (math.nan, -(1 << 62)))
+        value, problem, heard_ns = self._latest
         fresh = now_ns - heard_ns <= self._max_age_ns
-        self.problem = None if fresh else self._receiver.problem or self._stale
+        self.problem = problem if fresh else self._receiver.problem or self._stale
         return value if fresh else math.nan
 
 
@@ -162,7 +212,8 @@ class SignalActuator:
     """Sends its message once a tick. Signals that nobody drives keep `others`, or their start."""
 
     def __init__(self, options: SignalActuatorOptions, context: Context) -> None:
-        channel, message, self._signal = _look_up(options, context)
+        channel = _channel(options, context)
+        message, self._signal = _catalog(options.dbc, context).signal(options.signal)
         page = min(self._signal.multiplexer_ids or (), default=None)
         key = "sender", channel, options.dbc, message.name, page
         self._sender = sender = context.share(key, lambda: _Sender(channel, message))

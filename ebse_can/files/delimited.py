@@ -12,6 +12,8 @@ _BOTH_MARKS = re.compile(r"[+-]?\d{1,3}((,\d{3})+\.|(\.\d{3})+,)\d*")
 
 def plain(cell: str) -> str:
     """A cell without its padding, invisible marks and typographic forms."""
+    if cell.isascii():
+        return cell.strip()
     text = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u2019", "'")
     return "".join(c for c in text if unicodedata.category(c) != "Cf").strip()
 

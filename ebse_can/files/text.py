@@ -4,11 +4,14 @@ import codecs
 import io
 import logging
 import re
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
 from ebse_can.errors import InputError
 
+LONGEST_LINE = 2**20
 _log = logging.getLogger(__name__)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -60,6 +63,17 @@ def decode_stream(stream: BinaryIO) -> TextIO:
 def open_text(path: Path) -> TextIO:
     """Open a text file for streaming, with any line ending read as a newline."""
     return decode_stream(open_binary(path))
+
+
+def bounded_lines(stream: TextIO, path: Path) -> Iterator[str]:
+    """Stream lines, refusing one that is too long before it fills the memory."""
+    for number, line in enumerate(iter(partial(stream.readline, LONGEST_LINE + 1), ""), start=1):
+        if len(line) > LONGEST_LINE:
+            raise InputError(
+                f"{path}: line {number} is longer than the limit of {LONGEST_LINE // 2**20} MB. "
+                "Check that it is the file you meant, or remove that line."
+            )
+        yield line
 
 
 def read_text(path: Path, limit_bytes: int) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from ebse_can.bus.logs import LOG_SUFFIXES
+from ebse_can.bus.logs import LOG_SUFFIXES, is_log
 from ebse_can.errors import InputError, suggest
 from ebse_can.recording.from_log import log_rows
 from ebse_can.recording.from_table import table_rows
@@ -19,6 +19,11 @@ def read_rows(recording: Recording, names: Sequence[str], rate_hz: float) -> Ite
             raise InputError(f"--column {name}: no such output or input. {suggest(name, names)}")
     if recording.dbc:
         return log_rows(recording, recording.dbc, names, rate_hz)
-    if Path(recording.path.name.lower()).suffix in LOG_SUFFIXES[1:]:
+    if Path(recording.path.name.lower()).suffix in LOG_SUFFIXES[1:] or is_log(recording.path):
         raise InputError(f"{recording.path}: this is a bus log. Give its DBC file with --dbc.")
+    if recording.log_channel or recording.log_times or recording.source_addresses:
+        raise InputError(
+            f"{recording.path}: --log-channel, --log-times and --source-address are for a bus log. "
+            "Give its DBC file with --dbc, or leave them out."
+        )
     return table_rows(recording, names, rate_hz)

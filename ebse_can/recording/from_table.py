@@ -10,23 +10,23 @@ from itertools import chain, islice
 
 from ebse_can.errors import InputError
 from ebse_can.files import delimited
-from ebse_can.files.text import open_text
+from ebse_can.files.text import bounded_lines, open_text
 from ebse_can.recording.header import Header, find_header
 from ebse_can.recording.resample import resample
 from ebse_can.recording.source import Recording
 
 _log = logging.getLogger(__name__)
 _HEAD_LINES = 60
-_LONGEST_LINE = 1 << 20
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d+(?:[.,]\d*)?)")
 
 
 def table_rows(recording: Recording, names: Sequence[str], rate_hz: float) -> Iterator[list[float]]:
     with open_text(recording.path) as stream:
-        lines = iter(lambda: stream.readline(_LONGEST_LINE), "")
-        head = list(islice(lines, _HEAD_LINES))
+        lines = bounded_lines(stream, recording.path)
+        head = list(islice(lines, 1))
         if head and (head[0].startswith(("PK\x03\x04", "\xd0\xcf\x11")) or "\0" in head[0]):
             raise InputError(f"{recording.path}: not a text file. Save the table as CSV.")
+        head += islice(lines, _HEAD_LINES - 1)
         header = find_header(head, recording, names)
         rows = _Parser(recording, header).rows(chain(head[header.line + 1 :], lines))
         if header.time_column is None:

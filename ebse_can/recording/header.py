@@ -11,8 +11,10 @@ from ebse_can.errors import InputError, suggest
 from ebse_can.files.delimited import SEPARATORS, fold, number, plain
 from ebse_can.recording.source import TIME_UNITS, Recording
 
+MOST_COLUMNS = 16_384
+_LONGEST_NAME = 1000
 _log = logging.getLogger(__name__)
-_UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
+_UNIT = re.compile(r"(?<!\s)\s*+[(\[]([^()\[\]]*+)[)\]]\s*+$")
 _TIME = re.compile(
     r"(?:t|time|timestamp|time_stamp|date_?time|elapsed|elapsed_time|seconds|secs?)(?:[_/](\w+))?"
 )
@@ -61,7 +63,13 @@ def find_header(lines: Sequence[str], recording: Recording, names: Sequence[str]
     for index, line in enumerate(lines):
         for separator in SEPARATORS:
             cells = split_line(line, separator)
-            known = {fold(form) for cell in cells for form in (cell, _UNIT.sub("", cell))}
+            if len(cells) > MOST_COLUMNS and separator != " ":
+                raise InputError(
+                    f"{recording.path}: line {index + 1} has more than the limit of "
+                    f"{MOST_COLUMNS:,} columns. Keep only those that you need."
+                )
+            short = {cell for cell in cells[:MOST_COLUMNS] if len(cell) <= _LONGEST_NAME}
+            known = {fold(form) for cell in short for form in {cell, _UNIT.sub("", cell)}}
             hits = len(sought & known)
             # With no name to go by, take the first wide line, to say which columns there are.
             score = hits, len(cells) if separator != " " else 0

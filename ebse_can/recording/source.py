@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ebse_can.bus.logs import Times
+
 TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
 LONGEST_GAP_TICKS = 1_000_000
 
@@ -14,6 +16,7 @@ class Recording:
 
     `time_column` is found by its name unless given; "" means that a row is a tick.
     `start_s` puts tick 0 that long after the recording's first time.
+    The fields after it are for bus logs, and do what the options of the same names do.
     """
 
     path: Path
@@ -22,3 +25,8 @@ class Recording:
     time_unit: str | None = None
     dbc: Path | None = None
     start_s: float | None = None
+    log_channel: str | None = None
+    log_times: Times | None = None
+    j1939: bool = False
+    source_addresses: tuple[int, ...] = ()
+    keep_out_of_range: bool = False

@@ -1,26 +1,23 @@
-"""Frames as text, JSON lines or CSV, through any DBC."""
+"""Frames as text, JSON lines or CSV, through any database."""
 
-import csv
-import io
-import json
-import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+import logging
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
-from functools import cached_property, partial
+from functools import lru_cache
 from typing import Any
 
-import bitstruct
-from cantools.database import DecodeError
-from cantools.database.can import Database, Message
-from cantools.database.utils import create_encode_decode_formats
+from cantools.database.can import Message
 
+from ebse_can.bus.databases import Catalog, j1939
 from ebse_can.errors import InputError, suggest
-from ebse_can.files.output import as_text_cell
+from ebse_can.watch.dump_styles import CSV_HEADER, STYLES, Heading, Known
 from ebse_can.wire.dbc import identifiers
 from ebse_can.wire.frame import Frame
 
-CSV_HEADER = "time,id,name,signal,value,unit,note\n"
+__all__ = ["CSV_HEADER", "Dumper", "Filters"]
+
+_log = logging.getLogger(__name__)
 _REMEMBERED = 4096
 _ERROR_CLASSES = (
     "transmit timeout",
@@ -43,80 +40,39 @@ class Filters:
     agents: list[str]
     messages: list[str]
     ids: list[range]
-
-
-class _Known:
-    """A DBC message, with whatever can be prepared for showing it."""
-
-    def __init__(self, message: Message) -> None:
-        self.message, self.name = message, message.name
-        self.units = {s.name: s.unit or "" for s in message.signals}
-        self.labels = {s.name: s.choices for s in message.signals if s.choices}
-        self.has_floats = any(signal.is_float for signal in message.signals)
-        self.json_head = f', "id": {message.frame_id}, "name": {json.dumps(message.name)}'
-        self.text_head = f"  {_hex_id(message.frame_id, message.is_extended_frame)}  {self.name}  "
-        self.length = message.length
-        self._templates: dict[tuple[str, ...], str] = {}
-
-    @cached_property
-    def decode(self) -> Callable[[bytes], Any]:
-        """What `Message.decode` gives. A plain message goes straight to cantools' unpackers."""
-        message = self.message
-        if message.is_multiplexed():
-            return partial(message.decode_simple, decode_choices=False)
-        formats, length = create_encode_decode_formats(message.signals, self.length), self.length
-        orders = {signal.byte_order for signal in message.signals}
-        big, little = formats.big_endian.unpack, formats.little_endian.unpack
-        scaling = [(signal.name, signal.scale, signal.offset) for signal in message.signals]
-
-        def decode(data: bytes) -> dict[str, float]:
-            raw = big(data[:length]) if "big_endian" in orders else {}
-            if "little_endian" in orders:
-                raw |= little(data[length - 1 :: -1])
-            return {name: raw[name] * scale + offset for name, scale, offset in scaling}
-
-        return decode
-
-    def text(self, signals: Mapping[str, float]) -> str:
-        names = tuple(signals)
-        if (template := self._templates.get(names)) is None:
-            units = (_printable(self.units[name]).replace("%", "%%") for name in names)
-            parts = [f"{n}=%.12g {unit}".rstrip() for n, unit in zip(names, units, strict=True)]
-            template = self._templates[names] = ", ".join(parts)
-        text = template % tuple(signals.values())
-        if self.labels and (labels := self.named(signals)):
-            text += "  [" + _printable(", ".join([f"{k}: {v}" for k, v in labels.items()])) + "]"
-        return text
-
-    def named(self, signals: Mapping[str, float]) -> dict[str, str]:
-        """The names that the DBC gives to these signals' values."""
-        found = {}
-        for name, choices in self.labels.items():
-            if name in signals and math.isfinite(signals[name]):
-                conversion = self.message.get_signal_by_name(name).conversion
-                raw = round((signals[name] - conversion.offset) / (conversion.scale or 1))
-                if raw in choices:
-                    found[name] = str(choices[raw])
-        return found
+    source_addresses: list[int] = field(default_factory=list)
 
 
 class Dumper:
-    """Turns a frame into the text to print, or into None if the filters hide it."""
+    """Turns frames into the text to print, or into None for those that the filters hide."""
 
-    def __init__(self, database: Database, filters: Filters, style: str) -> None:
-        self._filters = filters
-        self._known = {(m.frame_id, m.is_extended_frame): _Known(m) for m in database.messages}
-        self._allowed = _select(database, filters)
-        styles: dict[str, Callable[[Frame, _Known | None, Any, str], str]] = {
-            "text": _as_text,
-            "json": _as_json,
-            "csv": _as_csv,
+    def __init__(self, catalog: Catalog, filters: Filters, style: str) -> None:
+        self._catalog, self._filters, self._style = catalog, filters, style
+        self._allowed = _select(catalog.messages, filters)
+        # Of two messages with one ID, one that is asked for comes first.
+        self._asked = {
+            catalog.ids[message.name]: message
+            for message in reversed(catalog.messages)
+            if message.name in (self._allowed or ())
         }
-        self._render, self._style = styles[style], style
+        self._render = STYLES[style]
+        self._known = lru_cache(None)(Known)
+        self._heading = lru_cache(_REMEMBERED)(self._make_heading)
         # Buses repeat themselves, and all of a line but its time depends on the frame's bits.
         self._seen: dict[tuple[Any, ...], str | None] = {}
+        self._channels: set[str] = set()
+        self._hinted = False
 
-    def line(self, frame: Frame) -> str | None:
+    def lines(self, frames: Sequence[Frame]) -> list[str | None]:
+        """Text names the channel once there has been more than one."""
+        if len(self._channels) < 2:
+            self._channels.update([frame.channel for frame in frames])
+            if len(self._channels) > 1:
+                self._seen.clear()
+                self._heading.cache_clear()
+        return list(map(self._line, frames))
+
+    def _line(self, frame: Frame) -> str | None:
         key = frame[1:]
         if (body := self._seen.get(key, "")) == "":
             if len(self._seen) >= _REMEMBERED:
@@ -131,35 +87,50 @@ class Dumper:
         return body.replace("\0", f"{frame.time_s:.6f}")
 
     def _body(self, frame: Frame) -> str | None:
-        known = None if frame.error else self._known.get((frame.id, frame.extended))
-        if self._allowed is not None and (known is None or known.name not in self._allowed):
+        heading = self._heading(frame.id, frame.extended, frame.error, frame.channel)
+        if heading is None:
             return None
-        ids = self._filters.ids
-        if ids and (frame.error or not any(frame.id in each for each in ids)):
-            return None
-        signals: Any = {}
+        signals: dict[str, float] = {}
         if frame.error:
             classes = [name for bit, name in enumerate(_ERROR_CLASSES) if frame.id >> bit & 1]
             note = f"error frame: {', '.join(classes) or 'no class given'}"
         elif frame.remote:
             note = "remote frame"
-        elif known is None:
+        elif (known := heading.known) is None:
             note = "unknown frame"
-        elif len(frame.data) < known.length:
-            note = f"short frame: {len(frame.data)} of {known.length} bytes"
         else:
-            try:
-                signals, note = known.decode(frame.data), ""
-            except (DecodeError, bitstruct.Error, ValueError) as error:
-                note = f"undecodable frame: {error}"
-        return self._render(frame, known, signals, note)
+            signals, note = known.decode(frame.data)
+            if len(frame.data) < known.length:
+                note = f"short frame: {len(frame.data)} of {known.length} bytes"
+        return self._render(heading, frame.data, signals, note)
+
+    def _make_heading(
+        self, frame_id: int, extended: bool, error: bool, channel: str
+    ) -> Heading | None:
+        message = None if error else self._message(frame_id, extended)
+        ids, sources = self._filters.ids, self._filters.source_addresses
+        if self._allowed is not None and (message is None or message.name not in self._allowed):
+            return None
+        if ids and (error or not any(frame_id in each for each in ids)):
+            return None
+        if sources and (error or not extended or j1939.source_address(frame_id) not in sources):
+            return None
+        known = self._known(message) if message else None
+        return Heading(frame_id, extended, error, channel, known, len(self._channels) > 1)
+
+    def _message(self, frame_id: int, extended: bool) -> Message | None:
+        if message := self._catalog.message(frame_id, extended):
+            return self._asked.get(self._catalog.ids[message.name], message)
+        if not self._hinted and (hint := self._catalog.j1939_hint(frame_id, extended)):
+            self._hinted = True
+            _log.warning("%s", hint)
+        return None
 
 
-def _select(database: Database, filters: Filters) -> set[str] | None:
+def _select(messages: list[Message], filters: Filters) -> set[str] | None:
     """The names of the messages that the filters on agents and names let through."""
     if not filters.agents and not filters.messages:
         return None
-    messages = database.messages
     senders = sorted({sender for message in messages for sender in message.senders})
     agents = [name if name in senders else identifiers([name or "_"])[0] for name in filters.agents]
     for name in agents:
@@ -179,46 +150,3 @@ def _select(database: Database, filters: Filters) -> set[str] | None:
 
 def _matches(name: str, patterns: Iterable[str]) -> bool:
     return any(fnmatchcase(name.casefold(), pattern.casefold()) for pattern in patterns)
-
-
-def _printable(text: str) -> str:
-    """A DBC's text must not steer the terminal."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
-
-
-def _hex_id(frame_id: int, extended: bool) -> str:
-    return f"{frame_id:08X}" if extended else f"{frame_id:03X}"
-
-
-def _as_text(frame: Frame, known: _Known | None, signals: Any, note: str) -> str:
-    if known and not note:
-        return f"{known.text_head}{known.text(signals)}\n"
-    name = "ERR" if frame.error else _hex_id(frame.id, frame.extended)
-    head = known.text_head if known else f"  {name}  "
-    return f"{head}({note}) {frame.data.hex(' ').upper()}".rstrip() + "\n"
-
-
-def _as_json(frame: Frame, known: _Known | None, signals: Any, note: str) -> str:
-    head = known.json_head if known else f', "id": {frame.id}, "name": null'
-    if known and not note:
-        labels = known.named(signals) if known.labels else None
-        if known.has_floats:  # JSON has no NaN
-            signals = {k: v if math.isfinite(v) else None for k, v in signals.items()}
-        tail = f', "labels": {json.dumps(labels)}' if labels else ""
-        return f'{head}, "signals": {json.dumps(signals)}{tail}}}\n'
-    return f'{head}, "signals": {{}}, "note": {json.dumps(note)}, "data": "{frame.data.hex()}"}}\n'
-
-
-def _as_csv(frame: Frame, known: _Known | None, signals: Any, note: str) -> str:
-    """A row per signal. NUL stands for the time, and cannot come from the DBC."""
-    text = io.StringIO()
-    writer, head = csv.writer(text, lineterminator="\n"), [f"0x{_hex_id(frame.id, frame.extended)}"]
-    head.append(known.name if known else "")
-    if known and signals:
-        labels = known.named(signals)
-        for name, value in signals.items():
-            texts = known.units[name], labels.get(name, "")
-            writer.writerow([*head, name, value, *(as_text_cell(_printable(t)) for t in texts)])
-    else:
-        writer.writerow([*head, "", "", "", f"{note} {frame.data.hex(' ')}".strip()])
-    return "".join(f"\0,{line}" for line in text.getvalue().splitlines(keepends=True))

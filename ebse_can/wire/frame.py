@@ -20,6 +20,7 @@ class Frame(NamedTuple):
     fd: bool = False
     error: bool = False
     remote: bool = False
+    channel: str = ""  # as its log names it; empty where the log does not say
 
 
 def padded_length(length: int) -> int:
