@@ -1,16 +1,16 @@
 """Frames as text, JSON lines or CSV, through any database."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from functools import lru_cache
-from typing import Any
 
 from cantools.database.can import Message
 
 from ebse_can.bus.databases import Catalog, j1939
 from ebse_can.errors import InputError, suggest
+from ebse_can.watch.dump_shortcut import Shortcuts
 from ebse_can.watch.dump_styles import CSV_HEADER, STYLES, Heading, Known
 from ebse_can.wire.dbc import identifiers
 from ebse_can.wire.frame import Frame
@@ -57,9 +57,10 @@ class Dumper:
         }
         self._render = STYLES[style]
         self._known = lru_cache(None)(Known)
-        self._heading = lru_cache(_REMEMBERED)(self._make_heading)
+        self._shortcuts = Shortcuts(style)
+        self._route = lru_cache(_REMEMBERED)(self._make_route)
         # Buses repeat themselves, and all of a line but its time depends on the frame's bits.
-        self._seen: dict[tuple[Any, ...], str | None] = {}
+        self._body = lru_cache(_REMEMBERED)(self._make_body)
         self._channels: set[str] = set()
         self._hinted = False
 
@@ -68,45 +69,46 @@ class Dumper:
         if len(self._channels) < 2:
             self._channels.update([frame.channel for frame in frames])
             if len(self._channels) > 1:
-                self._seen.clear()
-                self._heading.cache_clear()
-        return list(map(self._line, frames))
+                self._body.cache_clear()
+                self._route.cache_clear()
+        route, long_way, style = self._route, self._body, self._style
+        start = '{"time": ' if style == "json" else ""
+        lines: list[str | None] = []
+        for frame in frames:
+            heading, shortcut = route(frame.id, frame.extended, frame.error, frame.channel)
+            if heading is None:
+                lines.append(None)
+                continue
+            body = shortcut(frame.data) if shortcut and not frame.remote else None
+            body = body or long_way(heading, frame.data, frame.remote)
+            if style == "csv":
+                lines.append(body.replace("\0", f"{frame.time_s:.6f}"))
+            else:
+                lines.append(f"{start}{frame.time_s:.6f}{body}")
+        return lines
 
-    def _line(self, frame: Frame) -> str | None:
-        key = frame[1:]
-        if (body := self._seen.get(key, "")) == "":
-            if len(self._seen) >= _REMEMBERED:
-                self._seen.clear()
-            body = self._seen[key] = self._body(frame)
-        if body is None:
-            return None
-        if self._style == "text":
-            return f"{frame.time_s:.6f}{body}"
-        if self._style == "json":
-            return f'{{"time": {frame.time_s:.6f}{body}'
-        return body.replace("\0", f"{frame.time_s:.6f}")
-
-    def _body(self, frame: Frame) -> str | None:
-        heading = self._heading(frame.id, frame.extended, frame.error, frame.channel)
-        if heading is None:
-            return None
+    def _make_body(self, heading: Heading, data: bytes, remote: bool) -> str:
         signals: dict[str, float] = {}
-        if frame.error:
-            classes = [name for bit, name in enumerate(_ERROR_CLASSES) if frame.id >> bit & 1]
+        if heading.error:
+            classes = [name for bit, name in enumerate(_ERROR_CLASSES) if heading.id >> bit & 1]
             note = f"error frame: {', '.join(classes) or 'no class given'}"
-        elif frame.remote:
+        elif remote:
             note = "remote frame"
         elif (known := heading.known) is None:
             note = "unknown frame"
         else:
-            signals, note = known.decode(frame.data)
-            if len(frame.data) < known.length:
-                note = f"short frame: {len(frame.data)} of {known.length} bytes"
-        return self._render(heading, frame.data, signals, note)
+            signals, note = known.decoder.decode(data)
+            if len(data) < known.length:
+                note = f"short frame: {len(data)} of {known.length} bytes"
+        return self._render(heading, data, signals, note)
 
-    def _make_heading(
+    def _make_route(
         self, frame_id: int, extended: bool, error: bool, channel: str
-    ) -> Heading | None:
+    ) -> tuple[Heading | None, Callable[[bytes], str | None] | None]:
+        heading = self._heading(frame_id, extended, error, channel)
+        return heading, self._shortcuts.of(heading) if heading else None
+
+    def _heading(self, frame_id: int, extended: bool, error: bool, channel: str) -> Heading | None:
         message = None if error else self._message(frame_id, extended)
         ids, sources = self._filters.ids, self._filters.source_addresses
         if self._allowed is not None and (message is None or message.name not in self._allowed):

@@ -25,14 +25,14 @@ class Known:
         signals = signals_of(message)
         self.name, self.is_j1939 = message.name, j1939.is_j1939(message)
         self.length = 0 if message.is_container else message.length
-        self.decode = Decoder(message).decode
+        self.decoder = Decoder(message)
         self.units = {signal.name: signal.unit or "" for signal in signals}
         self.has_floats = any(signal.is_float for signal in signals)
-        self._validity = {signal.name: Validity(message, signal) for signal in signals}
+        self.validity = {signal.name: Validity(message, signal) for signal in signals}
         self.page = lru_cache(_REMEMBERED_PAGES)(self._page)
 
     def _page(self, names: tuple[str, ...]) -> "_Page":
-        return _Page({name: self._validity[name] for name in names}, self.units)
+        return _Page({name: self.validity[name] for name in names}, self.units)
 
 
 class _Page:
@@ -40,7 +40,7 @@ class _Page:
 
     def __init__(self, validity: Mapping[str, Validity], units: Mapping[str, str]) -> None:
         def literal(text: str) -> str:
-            return _printable(text).replace("%", "%%")
+            return printable(text).replace("%", "%%")
 
         parts = (f"{literal(name)}=%.12g {literal(units[name])}".rstrip() for name in validity)
         self.template = ", ".join(parts)
@@ -74,6 +74,7 @@ class Heading:
         known: Known | None,
         text_has_channel: bool,
     ) -> None:
+        self.id, self.error = frame_id, error
         self.known, name = known, known.name if known else None
         hex_id = f"{frame_id:08X}" if extended else f"{frame_id:03X}"
         keys: dict[str, object] = {"id": frame_id, "name": name, "channel": channel or None}
@@ -89,18 +90,18 @@ class Heading:
                 keys["destination_address"] = destination
                 words[-1] = f"{words[-1]} to 0x{destination:02X}"
         self.json = f", {json.dumps(keys)[1:-1]}"
-        self.text = _printable(f"  {'  '.join(filter(None, words))}  ")
+        self.text = printable(f"  {'  '.join(filter(None, words))}  ")
         self.cells = [f"0x{hex_id}", _cell(name or "")]
         self.channel_cell = _cell(channel)
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """A file's text must not steer the terminal."""
     return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
 
 
 def _cell(text: str) -> str:
-    return as_text_cell(_printable(text))
+    return as_text_cell(printable(text))
 
 
 def _as_text(heading: Heading, data: bytes, signals: dict[str, float], note: str) -> str:
@@ -109,9 +110,9 @@ def _as_text(heading: Heading, data: bytes, signals: dict[str, float], note: str
         page = heading.known.page(tuple(signals))
         text = page.template % tuple(signals.values())
         if not page.is_plain and (remarks := page.missing(signals) | page.labels(signals)):
-            text += "  [" + _printable(", ".join([f"{k}: {v}" for k, v in remarks.items()])) + "]"
+            text += "  [" + printable(", ".join([f"{k}: {v}" for k, v in remarks.items()])) + "]"
     if note:
-        text = f"{text}  ({_printable(note)}) {data.hex(' ').upper()}".strip()
+        text = f"{text}  ({printable(note)}) {data.hex(' ').upper()}".strip()
     return f"{heading.text}{text}\n"
 
 

@@ -16,7 +16,9 @@ _FLOATS = {16: struct.Struct("<e"), 32: struct.Struct("<f"), 64: struct.Struct("
 _MOST_LENGTHS = 65
 
 
-class _Field(NamedTuple):
+class Field(NamedTuple):
+    """Where a signal is in the integer that `Decoder.decode` makes of a frame."""
+
     name: str
     shift: int
     mask: int
@@ -28,9 +30,9 @@ class _Field(NamedTuple):
 class _Page(NamedTuple):
     """The signals that a frame of some length holds together."""
 
-    fields: list[_Field]
-    floats: list[tuple[_Field, struct.Struct]]
-    multiplexers: list[tuple[_Field, Signal, dict[int, "_Page"]]]
+    fields: list[Field]
+    floats: list[tuple[Field, struct.Struct]]
+    multiplexers: list[tuple[Field, Signal, dict[int, "_Page"]]]
 
 
 class Decoder:
@@ -59,6 +61,11 @@ class Decoder:
             root = self._roots[len(data)] = self._page(self._children.get(None, []), len(data))
         # One integer serves both byte orders: the frame read forwards, and above it backwards.
         return self._decode(root, int.from_bytes(data + data[::-1], "little"), len(data))
+
+    def fixed_fields(self) -> list[Field]:
+        """The fields of a whole frame, if they are always the same and all integers."""
+        page = self._page(self._children.get(None, []), self._message.length)
+        return [] if page.floats or page.multiplexers or self._contained else page.fields
 
     def _decode(self, page: _Page, bits: int, length: int) -> tuple[dict[str, float], str]:
         values = {
@@ -91,7 +98,7 @@ class Decoder:
         for signal in signals:
             if (end := start_bit(signal) + signal.length) > 8 * length:
                 continue
-            field = _Field(
+            field = Field(
                 signal.name,
                 16 * length - end if signal.byte_order == "big_endian" else signal.start,
                 (1 << signal.length) - 1,
