@@ -12,6 +12,7 @@ from ebse_can.drivers.signals import DatabaseOptions
 from ebse_can.errors import InputError
 from ebse_can.recording import Recording, read_rows
 
+_LOG_AHEAD_S = 2.0
 _MOST_ROWS_A_TICK = 500  # an agent that joins late catches up over several ticks
 
 
@@ -41,8 +42,10 @@ class PlaybackSource(Source):
         self._open = partial(read_rows, recording, [name], rate_hz)
         self._end = f"{recording.path} has ended."
         rows = self._open()
+        # A bad file is refused at the start. A log takes a while to show all its senders.
+        ahead = 2 + round(_LOG_AHEAD_S * rate_hz) if recording.dbc else 1
         try:
-            self._rows = chain(list(islice(rows, 1)), rows)  # a bad file is refused at the start
+            self._rows = chain(list(islice(rows, ahead)), rows)
         except InputError as error:
             raise InputError(_with_keys(error)) from None
         self._tick, self._value = -1, math.nan

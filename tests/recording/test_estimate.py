@@ -7,7 +7,8 @@ import pytest
 
 from ebse_can import InputError
 from ebse_can.recording import Recording, read_rows
-from tests.support import CONFIGS, SHARED, cli, needs_shared, network, read_table
+from tests.bus.support import run
+from tests.support import CONFIGS, SHARED, needs_shared, network, read_table
 
 DATA = SHARED / "data"
 CLEAN = "temp1,temp2,heater1\n20.83,-1.5,0\n20.8,19.96,1250.5\n21,20,3\n"
@@ -16,7 +17,7 @@ NAN = pytest.approx(math.nan, nan_ok=True)
 
 
 def estimate(tmp_path, *arguments):
-    cli("estimate", *arguments, "--out", tmp_path / "out.csv")
+    run("estimate", *arguments, "--out", tmp_path / "out.csv")
     return read_table(tmp_path / "out.csv")
 
 
@@ -52,7 +53,7 @@ def test_periodic_is_the_centralized_observer(tmp_path):
 def test_the_budget_rule_sends_a_quarter_of_the_frames_at_the_same_bound(tmp_path):
     out, data = tmp_path / "out.csv", DATA / "rav4/drive.csv"
     paper, budget = (
-        json.loads(cli("estimate", name, data, "--json", "--out", out).stdout)
+        json.loads(run("estimate", name, data, "--json", "--out", out).stdout)
         for name in ("rav4", "rav4_budget")
     )
     assert budget["traffic"]["frames"] <= paper["traffic"]["frames"] / 4
@@ -160,7 +161,7 @@ def test_a_time_column_puts_rows_on_ticks(tmp_path, header, times, expected):
 def test_an_empty_cell_is_a_missing_sample(tmp_path):
     data = tmp_path / "data.csv"
     data.write_text("temp1,temp2,heater1,heater2\n25,25,50,0\n,25,,0\n25,900,50,0\n")
-    done = cli("estimate", "tclab", data, "--json", "--out", tmp_path / "out.csv")
+    done = run("estimate", "tclab", data, "--json", "--out", tmp_path / "out.csv")
     summary = json.loads(done.stdout)
     assert (summary["missing"], summary["out_of_range"]) == (
         {"temp1": 1, "heater1": 1},
@@ -181,13 +182,13 @@ def test_a_failure_loses_nothing(tmp_path):
     data, out = tmp_path / "data.csv", tmp_path / "out.csv"
     data.write_text("temp1,temp2,heater1,heater2\n" + "20,20,0,0\n" * 9000 + "20,x,0,0\n")
     out.write_text("precious")
-    assert "line 9002" in cli("estimate", "tclab", data, "--out", out, status=2).stderr
+    assert "line 9002" in run("estimate", "tclab", data, "--out", out, status=2).stderr
     assert (
-        "already uses that file" in cli("estimate", "tclab", data, "--out", data, status=2).stderr
+        "already uses that file" in run("estimate", "tclab", data, "--out", data, status=2).stderr
     )
     assert (
         "cannot write"
-        in cli("estimate", "tclab", data, "--out", tmp_path / "no/x", status=2).stderr
+        in run("estimate", "tclab", data, "--out", tmp_path / "no/x", status=2).stderr
     )
     assert out.read_text() == "precious"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["data.csv", "out.csv"]
@@ -199,7 +200,7 @@ def test_users_text_stays_text_in_tables_and_pages(tmp_path):
     hostile = "<script>alert(1)</script> $\\x$"
     net.write_text(text.replace('"tclab"', f"'{hostile}'").replace('"core2"', f"'{hostile}'"))
     data.write_text("temp1,temp2,heater1,heater2\n" + "25,25,50,0\n" * 5)
-    cli("estimate", net, data, "--out", tmp_path / "out.csv", "--report", page)
+    run("estimate", net, data, "--out", tmp_path / "out.csv", "--report", page)
     assert (tmp_path / "out.csv").read_text().startswith('tick,"\'=1+1,""x""",')
     html = page.read_text()
     assert "<script" not in html

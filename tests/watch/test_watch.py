@@ -1,5 +1,4 @@
 import csv
-import json
 import os
 import signal
 import subprocess
@@ -14,6 +13,7 @@ from ebse_can.errors import EbseError
 from ebse_can.watch.monitor import Monitor
 from ebse_can.watch.replay import replay
 from ebse_can.wire.frame import Frame
+from tests.bus.support import objects, run
 from tests.support import COMMAND, SHARED, cli, needs_shared, protocol
 from tests.worlds import world
 
@@ -42,20 +42,18 @@ def dump(tmp_path):
     (tmp_path / "x.dbc").write_text(DBC)
     (tmp_path / "x.log").write_text(LOG)
 
-    def run(*options, log=("--from", tmp_path / "x.log"), **more):
-        return cli("dump", "--dbc", tmp_path / "x.dbc", *log, *options, **more)
+    def show(*options, **more):
+        return run(
+            "dump", "--dbc", tmp_path / "x.dbc", "--from", tmp_path / "x.log", *options, **more
+        )
 
-    return run
-
-
-def objects(done):
-    return [json.loads(line) for line in done.stdout.splitlines()]
+    return show
 
 
 @needs_shared
 def test_every_frame_of_the_car_decodes_as_cantools_has_it():
     dbc, log = SHARED / "data/rav4/toyota_2017.dbc", SHARED / "data/rav4/drive.log"
-    ours = objects(cli("dump", "--dbc", dbc, "--from", log, "--json"))
+    ours = objects(run("dump", "--dbc", dbc, "--from", log, "--json"))
     database = cantools.database.load_file(dbc, strict=False)
     assert len(ours) == 17_409
     for shown, frame in zip(ours, can.LogReader(log), strict=True):
@@ -93,7 +91,7 @@ def test_units_show_rightly_in_any_encoding(dump, tmp_path, encoding):
 
 def test_csv_keeps_text_as_text(dump):
     rows = list(csv.reader(dump("--csv", "--count=1").stdout.splitlines()))
-    assert rows[2] == ["10.000000", "0x010", "Heat", "Mode", "1", "'=µ%", "'@on"]
+    assert rows[2] == ["10.000000", "0x010", "Heat", "Mode", "1", "'=µ%", "'@on", "can0"]
 
 
 @pytest.mark.parametrize(
@@ -114,15 +112,15 @@ def test_bad_input_is_named(dump, tmp_path):
     assert "Did you mean 'Oven'" in dump("--agent=oven", status=2).stderr
     (tmp_path / "x.log").write_text("a,b\n1,2\n")
     assert "x.log: no line of it is a frame" in dump(status=2).stderr
-    (tmp_path / "x.dbc").write_text(DBC.replace("BO_ 16", "BO_ x"))
+    (tmp_path / "x.dbc").write_text(DBC.replace("BO_ ", "BO_ x"))
     assert "x.dbc: not a valid DBC file: " in dump(status=2).stderr
 
 
-def test_standard_input_takes_both_of_candumps_formats(dump):
+def test_standard_input_takes_both_of_candumps_formats(dump, tmp_path):
     text = (
         "(1.5) can0 010#2901\n (002.500000)  vcan0  010   [2]  2A 00\n  can0  00000020  [01]  01\n"
     )
-    shown = objects(dump("--json", log=(), input=text))
+    shown = objects(cli("dump", "--dbc", tmp_path / "x.dbc", "--json", input=text))
     assert [(each["time"], each["name"]) for each in shown] == [
         (1.5, "Heat"),
         (2.5, "Heat"),
@@ -256,8 +254,8 @@ def test_the_commands_on_a_log(tmp_path):
     frames, settled = recorded(protocol("cube_budget"), 3)
     log = tmp_path / "bus.log"
     log.write_text("".join(candump_line(frame, "can0") for frame in frames))
-    rows = cli("replay", "cube_budget", log).stdout.splitlines()
+    rows = run("replay", "cube_budget", log).stdout.splitlines()
     assert [float(cell) for cell in rows[51].split(",")] == [50, *settled[50]]
-    assert "guarantee holds" in cli("monitor", "cube_budget", "--from", log).stdout
-    shown = objects(cli("dump", "--network=cube_budget", "--from", log, "--json", "--agent=arm2"))
+    assert "guarantee holds" in run("monitor", "cube_budget", "--from", log).stdout
+    shown = objects(run("dump", "--network=cube_budget", "--from", log, "--json", "--agent=arm2"))
     assert {"arm2_correction", "arm2_heartbeat"} < {each["name"] for each in shown}

@@ -20,7 +20,8 @@ _ESCAPED = r'\\"(?![^\S\n]*+;[^\S\n]*+$)'
 # costs no more than its own entry.
 _ENTRY = re.compile(
     rf"""//.*
-    | (?P<comment>CM_\b[^";\n]*+\s*+"(?:[^"\\]++|{_ESCAPED}|\\)*+"\s*+;)
+    | (?P<comment>CM_\s*+(?:SG_\s++\d++\s++[^\s"]++|(?:BO|BU|EV)_\s++[^\s"]++)?\s*+
+        "(?:[^"\\]++|{_ESCAPED}|\\)*+"\s*+;)
     | SG_\b[^"\n]*+(?:{_GOES_ON}[^\S\n]*+[\d(\[":][^"\n]*+)*+.*(?:(?<=,)\n.*)*+
     | (?:BO_|VERSION|NS_|BS_)\b.*
     | {_KEYWORD}(?:[^";\n]++|"(?:[^"\\\n]++|{_ESCAPED}|\\|{_GOES_ON})*+"?|{_GOES_ON})*+;*

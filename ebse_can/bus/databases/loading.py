@@ -52,8 +52,9 @@ def parse_dbc(text: str, path: Path, j1939: bool = False) -> Catalog:
 def _other_messages(text: str, kind: str, path: Path) -> list[Message]:
     logging.getLogger("cantools").setLevel(logging.ERROR)
     excess, ids = _BOUNDLESS[kind].search(text), 0
-    if kind == "sym":  # cantools takes only version 6, which extends version 5
+    if kind == "sym":  # cantools takes only version 6, which extends version 5 and renames two keys
         text = re.sub(r"FormatVersion=5\.\d+", "FormatVersion=6.0", text, count=1) + "\n"
+        text = re.sub(r"(?m)^enum +", "Enum=", re.sub(r"(?m)^DLC=", "Len=", text))
         for span in _SYM_ID_RANGE.finditer(text):
             ids += max(0, int(span[2], 16) - int(span[1], 16))
             excess = excess or (span if ids > _MOST_IDS_IN_RANGES else None)

@@ -1,6 +1,7 @@
 """ASAM MDF 4 bus logs, through python-can and asammdf."""
 
 import contextlib
+import gc
 import importlib
 import io
 import logging
@@ -74,6 +75,8 @@ def _guarded() -> Iterator[None]:
                 yield
             except Exception as error:
                 problem = f"asammdf cannot read it ({str(error)[:200] or type(error).__name__})"
+            if problem:
+                gc.collect()  # the half-made reader, while its complaints are still muted
     finally:
         sys.unraisablehook = hook
     if problem:
