@@ -11,6 +11,10 @@ from benchmarks.common import CONFIGS, DATA, EBSE, have_recordings, synthetic, t
 
 _COPY = """import csv, sys
 csv.writer(sys.stdout).writerows(map(float, row) for row in csv.reader(sys.stdin))"""
+# `dump` does not load asammdf where it happens to be installed, so neither does its baseline.
+_CANTOOLS = """import runpy, sys
+sys.modules["asammdf"] = None
+runpy.run_module("cantools", run_name="__main__")"""
 
 
 def _car(path: Path, rows: int, header: bool = True) -> None:
@@ -62,17 +66,27 @@ def run(seconds: float | None) -> None:
             logs["the RAV4's log, ten times"] = folder / "car.log", DATA / "rav4/toyota_2017.dbc"
         for what, (log, dbc) in logs.items():
             frames = log.read_bytes().count(b"\n")
-            decode = sys.executable, "-m", "cantools", "decode", "--no-strict", "--single-line", dbc
+            decode = sys.executable, "-c", _CANTOOLS, "decode", "--no-strict", "--single-line", dbc
             theirs_s, _ = timed(*decode, stdin=log)
-            ours_s, _ = timed(*EBSE, "dump", "--dbc", dbc, "--from", log)
+            ours_s, peak_mb = timed(*EBSE, "dump", "--dbc", dbc, "--from", log)
             rows.append(
                 [
                     f"`dump` of {what}",
-                    f"{frames / ours_s:,.0f} frames/s",
+                    f"{frames / ours_s:,.0f} frames/s, {peak_mb:.0f} MB",
                     f"`cantools decode`, {frames / theirs_s:,.0f} frames/s",
                     theirs_s / ours_s,
                 ]
             )
+        (longer := folder / "longer.log").write_bytes(log.read_bytes() * 10)
+        longer_s, peak_mb = timed(*EBSE, "dump", "--dbc", dbc, "--from", longer)
+        rows.append(
+            [
+                "`dump` of a log ten times as long",
+                f"{10 * frames / longer_s:,.0f} frames/s, {peak_mb:.0f} MB",
+                "the row above",
+                10 * ours_s / longer_s,
+            ]
+        )
 
         (path := folder / "net.toml").write_text(tomlkit.dumps(synthetic(12, 20)))
         took_s, _ = timed(*EBSE, "check", path)

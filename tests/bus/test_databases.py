@@ -89,7 +89,7 @@ def arxml():
 def test_other_formats_are_known_by_their_content(file, text, values):
     assert decoded(load_database(file("x.txt", text.encode("utf-16"))), 256, DATA) == (values, "")
     with pytest.raises(InputError, match=r"x\.txt: not a valid (SYM|ARXML) file: .*line"):
-        load_database(file("x.txt", text[:-30] + "\n<["))
+        load_database(file("x.txt", text[:-30] + "\n==<"))
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import gc
 import gzip
 import random
 import struct
@@ -160,6 +161,7 @@ def test_damage_costs_only_the_rest(file, said):
     assert said().count("The rest is skipped") == 3
 
 
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
 def test_mf4_that_cannot_be_read(tmp_path, file, capfd, monkeypatch):
     whole = written(tmp_path / "x.mf4", [PLAIN]).read_bytes()
     for damaged in (whole[:100], whole[: len(whole) // 2], b"text"):
@@ -167,6 +169,7 @@ def test_mf4_that_cannot_be_read(tmp_path, file, capfd, monkeypatch):
             list(read_log(file("y.mf4", damaged)))
     with pytest.raises(InputError, match="holds no CAN frames"):
         list(read_log(written(tmp_path / "z.mf4", [])))
+    gc.collect()
     assert capfd.readouterr() == ("", "")
     monkeypatch.setitem(sys.modules, "asammdf", None)
     with pytest.raises(InputError, match=r"pip install '\.\[mf4\]'"):

@@ -12,7 +12,7 @@ from ebse_can.bus.notices import Notices
 from ebse_can.errors import InputError
 
 MOST_BAD_ENTRIES, MOST_ENTRIES, MOST_PAGES = 1000, 200_000, 100_000
-_MESSAGES_AT_ONCE = 32
+_MESSAGES_AT_ONCE, _MOST_RETRIED_ENTRIES = 32, 100_000
 _SKIPPED = "entries were skipped"
 _UNREADABLE = "cannot be read"
 # Comments, other attributes and the like have no bearing on a frame's values.
@@ -43,7 +43,6 @@ class _Group:
     head: Entry
     signals: list[Entry] = field(default_factory=list)
     others: list[Entry] = field(default_factory=list)
-    names: set[str | None] = field(default_factory=lambda: {None})
 
     @property
     def entries(self) -> list[Entry]:
@@ -58,10 +57,11 @@ class _Reader:
     def __init__(self, notices: Notices) -> None:
         self._notices = notices
         self._groups: list[_Group] = []
-        self._by_id: dict[int | None, list[_Group]] = {}
+        self._owners: dict[tuple[int | None, str | None], _Group] = {}  # by ID and signal
         self._shared: list[Entry] = []
         self._skipped: list[str] = []
         self._pages = 0
+        self._retries_left = _MOST_RETRIED_ENTRIES
 
     def read(self, text: str) -> list[Message]:
         self._gather(text)
@@ -108,7 +108,7 @@ class _Reader:
             elif keyword == "SG_" and entry.text:
                 if group:
                     group.signals.append(entry)
-                    group.names.add(entry.name)
+                    self._owners.setdefault((group.head.id, entry.name), group)
                 elif not self._skipped:
                     self._skip(entry, "is a signal of no message")
             elif keyword in (*_OF_A_MESSAGE, "BA_") and entry.id is not None:
@@ -128,7 +128,7 @@ class _Reader:
 
     def _start(self, entry: Entry) -> _Group | None:
         if entry.keyword != "BO_" or entry.id is None:
-            self._skip(entry, f"is not a message of up to {MOST_BYTES} bytes, for its signals")
+            self._skip(entry, f"cannot be read as a message of up to {MOST_BYTES} bytes")
             return None
         if entry.name != _UNASSIGNED and entry.id != int(entry.written.split()[1]):
             self._notices.add(
@@ -137,7 +137,7 @@ class _Reader:
                 f"as the 29-bit ID {entry.id & 0x1FFFFFFF:#x}.",
             )
         self._groups.append(group := _Group(entry))
-        self._by_id.setdefault(entry.id, []).append(group)
+        self._owners.setdefault((entry.id, None), group)
         return group
 
     def _attach(self, entry: Entry) -> None:
@@ -146,10 +146,9 @@ class _Reader:
             self._pages += sum(max(0, int(last) - int(first)) for first, last in ranges)
             if self._pages > MOST_PAGES:
                 raise self._too_large(entry, f"{MOST_PAGES:,} multiplexer values in ranges")
-        for group in self._by_id.get(entry.id, ()):
-            if entry.name in group.names:
-                group.others.append(entry)
-                return
+        if group := self._owners.get((entry.id, entry.name)):
+            group.others.append(entry)
+            return
         self._notices.add(
             "entries are about a message or signal that is not there",
             f"line {entry.line} is about a message or signal that is not there, and is skipped.",
@@ -184,6 +183,9 @@ class _Reader:
         """The good entries, and those of the doubtful ones that load with them."""
         if not doubtful or load(good + doubtful) is not None:
             return good + doubtful
+        self._retries_left -= len(good) + len(doubtful)
+        if self._retries_left < 0 and self._skipped:  # each retry reads its whole message again
+            raise self._refusal("it has too many bad entries")
         if len(doubtful) == 1:
             self._skip(doubtful[0], _UNREADABLE)
             return good

@@ -35,7 +35,9 @@ _LONGEST_NUMBER_BITS = 512  # what a float can still scale
 
 def load_database(path: Path, j1939: bool = False) -> Catalog:
     """`j1939` takes every 29-bit message as J1939, whether or not the file says so."""
-    text = read_text(path, LARGEST_FILE)
+    text = read_text(path, LARGEST_FILE).replace("\xa0", " ")  # as pasted from a web page
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty. Give a DBC, KCD, SYM or ARXML file.")
     found = [kind for kind, mark in _MARKS.items() if mark.search(text[:_HEAD])]
     kind = found[0] if found else path.suffix.lower().removeprefix(".")
     if kind not in _MARKS:

@@ -7,16 +7,17 @@ import io
 import logging
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 from ebse_can.bus.channels import to_frame
 from ebse_can.bus.logs.lines import DamageError
 from ebse_can.errors import InputError, missing_extra
 from ebse_can.wire.frame import Frame
 
+T = TypeVar("T")
 MAGIC = (b"MDF     ", b"UnFinMF ")
 _LARGEST_COPY = 2**30
 _BATCH_FRAMES = 1000
@@ -33,13 +34,8 @@ def frames(stream: BinaryIO, path: Path, on_disk: bool) -> Iterator[Frame]:
     count = 0
     with contextlib.ExitStack() as stack:
         name = str(path) if on_disk else _copy(stream, path, stack)
-        with _guarded():
-            messages = iter(stack.enter_context(module.MF4Reader(name)))
-        while True:
-            with _guarded():
-                batch = list(islice(messages, _BATCH_FRAMES))
-            if not batch:
-                break
+        messages = _quietly(lambda: iter(stack.enter_context(module.MF4Reader(name))))
+        while batch := _quietly(lambda: list(islice(messages, _BATCH_FRAMES))):
             count += len(batch)
             for message in batch:
                 channel = "" if message.channel is None else str(message.channel)
@@ -64,20 +60,16 @@ def _copy(stream: BinaryIO, path: Path, stack: contextlib.ExitStack) -> str:
     return copy.name
 
 
-@contextlib.contextmanager
-def _guarded() -> Iterator[None]:
+def _quietly(step: Callable[[], T]) -> T:
     """On a damaged file asammdf raises anything, prints tracebacks, and fails again in __del__."""
     hook, sys.unraisablehook = sys.unraisablehook, lambda _: None
-    problem = None
     try:
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
             try:
-                yield
+                return step()
             except Exception as error:
-                problem = f"asammdf cannot read it ({str(error)[:200] or type(error).__name__})"
-            if problem:
-                gc.collect()  # the half-made reader, while its complaints are still muted
+                problem = str(error)[:200] or type(error).__name__
+            gc.collect()  # the half-made reader, while its complaints are still muted
     finally:
         sys.unraisablehook = hook
-    if problem:
-        raise DamageError(problem)
+    raise DamageError(f"asammdf cannot read it ({problem})")

@@ -2,15 +2,24 @@
 
 import base64
 import csv
+import math
 import re
 
-from ebse_can.bus.logs.lines import LATEST_S, identifier
+from ebse_can.bus.logs.lines import LATEST_S, LineError, identifier
 from ebse_can.files.delimited import fold, number, plain
 from ebse_can.wire.frame import Frame
 
 _COLUMNS = ("timestamp", "arbitration_id", "extended", "remote", "error", "dlc", "data")
 MARK = re.compile("".join(f"(?=.*{name.replace('_', '.')})" for name in _COLUMNS), re.IGNORECASE)
 _FLAGS = {"0": False, "1": True, "false": False, "true": True}
+
+
+def _flag(cell: str) -> bool:
+    if (known := _FLAGS.get(cell.lower())) is not None:
+        return known
+    if number(cell) not in (0, 1):
+        raise ValueError(cell)
+    return number(cell) == 1
 
 
 class Parser:
@@ -30,10 +39,12 @@ class Parser:
         if stamp[:1].isalpha() and fold(stamp) == "timestamp":
             return None
         time_s, data = number(stamp), base64.b64decode(payload, validate=True)
-        if not abs(time_s) < LATEST_S or not all(flag.lower() in _FLAGS for flag in flags):
+        extended, remote, error = map(_flag, flags)
+        if abs(time_s) >= LATEST_S:
+            raise LineError("has a time that is too large to be in seconds")
+        if math.isnan(time_s) or len(data) > 64:
             raise ValueError(line)
-        extended, remote, error = (_FLAGS[flag.lower()] for flag in flags)
-        if len(data) > 64 or (len(data) < min(int(length), 8) and not (remote or error)):
+        if len(data) < min(number(length), 8) and not (remote or error):
             raise ValueError(line)
         if error:  # its ID is a class only if it came from SocketCAN, which the file does not say
             return Frame(time_s, 0, data, error=True)

@@ -90,6 +90,8 @@ def _read(
             if first := next(frames, None):
                 yield first
                 yield from frames
+            else:
+                _log.warning("%s: it holds no frames.", path)
         except (DamageError, EOFError, OSError, zlib.error) as error:
             if first is None:
                 raise InputError(
