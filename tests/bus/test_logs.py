@@ -214,6 +214,8 @@ def test_where_the_stamps_cannot_tell_it_says_so(file, said):
     path = file("x.log", screen([0, 0.1, 0.2, 0.3]))
     assert times(path, times="relative") == [0, 0.1, 0.3, 0.6]
     assert times(CASES / "delta.log", times="absolute") == [0, 0.1, 0.1, 0.1, 0.1]
+    reordered = "".join(f"({t}) can0 100#00\n" for t in (0.0, 0.1, 0.3, 0.2, 0.4))
+    assert times(file("y.log", reordered)) == [0, 0.1, 0.3, 0.2, 0.4]
     assert not said()
     assert times(path) == [0, 0.1, 0.2, 0.3]
     assert "--log-times relative" in said()

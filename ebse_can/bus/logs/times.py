@@ -26,11 +26,12 @@ def guess_times(stamps: Sequence[float], padded: bool, path: Path) -> Times:
     A clock rises, but for a little reordering. Gaps fall as much as they rise, or stay the same.
     """
     steps = [b - a for a, b in pairwise(stamps[1:])]
-    if not steps:  # two frames read the same either way
+    # Two frames read the same either way. Without candump's padding, it takes more to convince.
+    if len(steps) < (1 if padded else 3):
         return "absolute"
     rises = [step for step in steps if step > 0]
     fall = -sum(step for step in steps if step < 0)
-    if any(stamps) and fall >= sum(rises) / 4:
+    if any(stamps) and fall >= sum(rises) / (4 if padded else 2):
         _log.warning(
             "%s: its stamps do not rise, so each is read as the time since the frame before "
             "(candump -td). If they count from the start (-tz), give --log-times absolute.",
