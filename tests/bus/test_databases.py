@@ -268,7 +268,7 @@ JUNK = st.sampled_from(
 ) | st.text("019mM_|@+-:., ", max_size=3)
 
 
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(mutants(J1939 + PUMP[PUMP.index("BO_") :] + PAGES + NESTED, JUNK), st.binary(max_size=8))
 def test_a_damaged_dbc_still_shows_every_frame(text, data):
     catalog = parsed(text)

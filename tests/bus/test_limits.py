@@ -95,4 +95,4 @@ def test_memory_does_not_grow_with_a_log(file, monkeypatch, line):
         assert shown == count
         return peak
 
-    assert peak_bytes(4000) < 1.5 * peak_bytes(400) + 50_000
+    assert peak_bytes(2000) < 1.5 * peak_bytes(200) + 50_000

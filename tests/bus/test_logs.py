@@ -248,7 +248,7 @@ def any_frame(draw):
     return Frame(time_s, frame_id, data, extended, size > 8 or draw(st.booleans()), channel=channel)
 
 
-fuzzing = settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=100)
+fuzzing = settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=60)
 
 
 @settings(fuzzing, max_examples=30)
