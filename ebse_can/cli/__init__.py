@@ -16,6 +16,7 @@ __all__ = ["main"]
 _COMMANDS = (
     "demo",
     "init",
+    "fit",
     "check",
     "tune",
     "simulate",
