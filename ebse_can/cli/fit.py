@@ -1,7 +1,7 @@
 """Fit a model to a recording, and write a network file for it.
 
 The file has a state-space model, its operating point, a Kalman observer, ranges, resolutions,
-thresholds and agents to edit. The score is that of free simulation on the last quarter of the
+thresholds and agents to edit. The score is that of free simulation on the last fifth of the
 recording, by a model fitted to the rest.
 """
 

@@ -20,7 +20,8 @@ from ebse_can.recording.header import find_header, split_line
 _UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
 _MOST_ROWS = 200_000
 _FIRST_PROBE_HZ, _LAST_PROBE_HZ, _PROBES_PER_PERIOD = 20.0, 200_000.0, 30
-_ENOUGH_CHANGES, _MOST_PROBES = 4000, 400_000
+_FEW_CHANGES, _MANY_CHANGES, _MOST_PROBES = 200, 3000, 400_000
+_NOMINAL, _MOST_SLIPS = 5e-3, 3  # how far a rate may be rounded: as a share, and in ticks
 _MOST_UNCHANGED = 12  # samples in a row, between the nearest two changes of a signal
 
 
@@ -106,17 +107,23 @@ def _tidy_rate(times_s: Array, period_s: float) -> float:
     intervals = np.diff(times_s)
     steps = np.round(intervals / period_s)
     regular = steps <= _MOST_UNCHANGED  # the samples in a long pause cannot be counted
-    if steps[regular].sum() < 1:
-        return float(f"{1 / period_s:.3g}")
+    if steps[regular].sum() < 1 or np.mean(np.abs(intervals / period_s - steps) > 0.3) > 0.1:
+        return _roundest(1 / intervals[intervals < 2.5 * period_s].mean(), _NOMINAL, 3)
     counts, elapsed_s = (np.r_[0, each[regular].cumsum()] for each in (steps, intervals))
     period_s, first_s = np.polyfit(counts, elapsed_s, 1)
     wander = np.abs(elapsed_s - first_s - period_s * counts).max() / period_s
-    tolerance = min(5e-3, (0.02 + 5 * wander) / counts[-1])
-    for digits in range(1, 12):
-        for rate_hz in (float(f"{1 / period_s:.{digits}g}"), 1 / float(f"{period_s:.{digits}g}")):
-            if abs(rate_hz * period_s - 1) <= tolerance:
-                return float(f"{rate_hz:.12g}")
-    return float(1 / period_s)
+    rate_hz = _roundest(1 / period_s, min(_NOMINAL, (0.02 + 2 * wander) / counts[-1]), 12)
+    if wander > 0.02:  # a loop that sleeps for a round time is always a little late
+        return _roundest(rate_hz, min(_NOMINAL, _MOST_SLIPS / counts[-1]), 1)
+    return rate_hz
+
+
+def _roundest(rate_hz: float, tolerance: float, most_digits: int) -> float:
+    for digits in range(1, most_digits + 1):
+        for near in (float(f"{rate_hz:.{digits}g}"), 1 / float(f"{1 / rate_hz:.{digits}g}")):
+            if abs(near / rate_hz - 1) <= tolerance:
+                return float(f"{near:.12g}")
+    return float(rate_hz)
 
 
 def _probe_log(
@@ -127,15 +134,19 @@ def _probe_log(
     So the rate is that of the very frames that the reader takes, whatever picks them.
     """
     probe_hz, origin = _FIRST_PROBE_HZ, replace(recording, start_s=recording.start_s or 0.0)
+    enough = _FEW_CHANGES
     while True:
-        first, changes = _changes(origin, names, outputs, probe_hz)
-        busiest = max(changes[:outputs], key=len)
+        first, changes = _changes(origin, names, outputs, probe_hz, enough)
+        busiest = _busiest(changes[:outputs])
         if len(busiest) < 3:
             return recording, None
         period = _common_step(np.diff(busiest))
-        if period >= _PROBES_PER_PERIOD or probe_hz >= _LAST_PROBE_HZ:
+        if period < _PROBES_PER_PERIOD and probe_hz < _LAST_PROBE_HZ:
+            probe_hz = min(_LAST_PROBE_HZ, probe_hz * max(2, 1.5 * _PROBES_PER_PERIOD / period))
+        elif enough < _MANY_CHANGES:
+            enough = _MANY_CHANGES
+        else:
             break
-        probe_hz = min(_LAST_PROBE_HZ, probe_hz * max(2, 1.5 * _PROBES_PER_PERIOD / period))
     if recording.start_s is None and first is not None:
         later = np.concatenate(changes) - first
         quiet = later[later > period / 5].min(initial=period)
@@ -144,7 +155,7 @@ def _probe_log(
 
 
 def _changes(
-    recording: Recording, names: Sequence[str], outputs: int, probe_hz: float
+    recording: Recording, names: Sequence[str], outputs: int, probe_hz: float, enough: int
 ) -> tuple[int | None, list[Array]]:
     """The first probe that sees every signal, and the probes at which each one changed."""
     changes: list[list[int]] = [[] for _ in names]
@@ -158,13 +169,19 @@ def _changes(
                     seen.append(probe)
             if first is None and all(value == value for value in row):
                 first = probe
-            if max(map(len, changes[:outputs])) >= _ENOUGH_CHANGES:
+            if max(map(len, changes[:outputs])) >= enough:
                 break
             last = row
     except InputError:  # a pause that is too long only at this rate
         if first is None:
             raise
     return first, [np.array(each, dtype=float) for each in changes]
+
+
+def _busiest(changes: list[Array]) -> Array:
+    """The changes of the signal with the most, and of those that share its frames."""
+    most = max(changes, key=len)
+    return np.unique(np.concatenate([c for c in changes if 2 * np.isin(c, most).sum() >= len(c)]))
 
 
 def _common_step(intervals: Array) -> float:

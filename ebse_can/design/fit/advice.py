@@ -6,12 +6,14 @@ import numpy as np
 
 from ebse_can.design.fit.data import Data
 from ebse_can.design.fit.identify import Identified
+from ebse_can.design.fit.linear import regress
 from ebse_can.design.fit.residuals import reacting_inputs
 from ebse_can.design.fit.samples import Samples
 from ebse_can.design.fit.score import Score
+from ebse_can.network.model import Array
 
 _POOR_PERCENT = 50
-_LEAST_TIME_CONSTANTS = 2
+_LEAST_TIME_CONSTANTS = 2.01
 _LEAST_EFFECT = 0.01  # of an output's spread
 
 
@@ -57,6 +59,11 @@ def _on_inputs(samples: Samples, data: Data, found: Identified, score: Score) ->
             "closed, or an input acts within its own tick. Under feedback, the model is only as "
             "good as the set-point steps or the dither in the recording."
         )
+    if plain := [name for name, row in zip(names, data.u, strict=True) if _is_one_tone(row)]:
+        warnings.append(
+            f"{_listed(plain)} is a single sine or a ramp, which shows the plant at one frequency "
+            "only. Record steps or a random signal."
+        )
     early = data.u[:, : score.first_tick]
     if late := [name for name, row in zip(names, early, strict=True) if np.ptp(row) < 1e-6]:
         warnings.append(
@@ -75,12 +82,19 @@ def _on_inputs(samples: Samples, data: Data, found: Identified, score: Score) ->
     return warnings
 
 
+def _is_one_tone(u: Array) -> bool:
+    before = np.vstack([u[1:-1], np.diff(u[:-1]), np.ones(len(u) - 2)])
+    return bool(
+        (u[2:] - regress(u[None, 2:], before) @ before).std() < 0.01 * np.abs(np.diff(u)).mean()
+    )
+
+
 def _on_score(samples: Samples, score: Score) -> list[str]:
     names, warnings = samples.outputs.names, []
     by_name = list(zip(names, score.fit_percent, score.prediction_percent, strict=True))
     if unscored := [name for name, _, predicted in by_name if math.isnan(predicted)]:
         warnings.append(
-            f"{_listed(unscored)} is constant or missing in the last quarter, so it has no score. "
+            f"{_listed(unscored)} is constant or missing in the last fifth, so it has no score. "
             "Keep the plant moving to the end of the recording."
         )
     if not samples.inputs.names:

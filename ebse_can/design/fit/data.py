@@ -37,6 +37,7 @@ class Data:
     y: Array
     u: Array
     measured: NDArray[np.bool_]
+    bridged: NDArray[np.bool_]  # the inputs that are a guess
     output_scale: Scale
     input_scale: Scale
 
@@ -47,7 +48,9 @@ class Data:
     def until(self, tick: int) -> "Data":
         measured = self.measured[:, :tick]
         y = _bridged(np.where(measured, self.y[:, :tick], np.nan))  # from no later sample
-        return replace(self, y=y, u=self.u[:, :tick], measured=measured)
+        return replace(
+            self, y=y, u=self.u[:, :tick], measured=measured, bridged=self.bridged[:, :tick]
+        )
 
 
 def standardized(outputs: Array, inputs: Array) -> Data:
@@ -55,16 +58,19 @@ def standardized(outputs: Array, inputs: Array) -> Data:
     output_scale, input_scale = Scale.of(outputs), Scale.of(inputs)
     measured = ~np.isnan(outputs)
     if len(inputs):
-        measured &= ~_after_pauses(np.isnan(inputs).all(axis=0) & ~measured.any(axis=0))
+        absent = np.isnan(np.vstack([outputs, inputs]))
+        measured &= ~_after_pauses(np.asarray(absent.all(axis=0)))
     u = input_scale.standard(inputs)
-    for row in u:
-        # An input that is mostly absent is logged when it changes, or at a slower rate.
-        row[:] = _held(row) if np.isnan(row).mean() >= 0.5 else _bridged(row[None])[0]
-    return Data(_bridged(output_scale.standard(outputs)), u, measured, output_scale, input_scale)
+    # An input that is mostly absent is logged when it changes, or at a slower rate.
+    sparse = np.isnan(u).mean(axis=1) >= 0.5
+    for i in np.flatnonzero(sparse):
+        u[i] = _held(u[i])
+    y = _bridged(output_scale.standard(outputs))
+    return Data(y, _bridged(u), measured, np.isnan(u), output_scale, input_scale)
 
 
 def causally_filled(data: Data) -> Data:
-    """Put predictions from the past in the gaps of y, as a bridge would tell a predictor the future."""
+    """Fill the gaps of y from the past alone, as a bridge would tell a predictor the future."""
     lags = range(1, 1 + max(1, min(_PILOT_LAGS, data.ticks // (10 * (len(data.y) + len(data.u))))))
     ticks, p = np.arange(len(lags), data.ticks), len(data.y)
     if data.measured[:, ticks].all():
@@ -119,4 +125,5 @@ def _after_pauses(paused: NDArray[np.bool_]) -> NDArray[np.bool_]:
     for length, end in zip(ends - starts, ends, strict=True):
         if length >= _LEAST_PAUSE_TICKS:
             unsettled[end : end + min(length, _MOST_SETTLING_TICKS)] = True
-    return unsettled & ((unsettled & ~paused).sum() < 0.25 * (~paused).sum())
+    affordable = (unsettled & ~paused).sum() < 0.25 * (~paused).sum()
+    return unsettled if affordable else np.zeros_like(paused)

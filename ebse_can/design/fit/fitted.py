@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from ebse_can.design.fit.advice import advice, instability
+from ebse_can.design.fit.candidate import Focus
 from ebse_can.design.fit.data import standardized
 from ebse_can.design.fit.identify import MOST_ORDER, identify, supported_order
 from ebse_can.design.fit.layout import fitted_network
 from ebse_can.design.fit.physical import physical
 from ebse_can.design.fit.samples import Samples, require_support
 from ebse_can.design.fit.score import Score, first_held_out, held_out_score
-from ebse_can.design.fit.search import Focus, Progress
+from ebse_can.design.fit.search import Progress
 from ebse_can.design.fit.text import network_text
 from ebse_can.errors import DesignError, InputError
 from ebse_can.network.model import Array, Network

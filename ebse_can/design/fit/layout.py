@@ -20,7 +20,8 @@ _LEAST_STEPS, _MOST_STEPS = 1e3, 1e6  # in the span that was recorded
 _STEPS_PER_SPREAD = 4
 _LEAST_LEVELS = 30  # with fewer values, a grid is the experiment's and not the sensor's
 _THRESHOLD_SPREADS = 3
-_INPUT_THRESHOLD_SHARE = 0.01
+_INPUT_THRESHOLD_SHARE = 0.01  # of its spread
+_LEAST_THRESHOLD_SHARE = 0.02  # so that what an input leaves untold does not trigger a sensor
 _MOST_AGENTS = 8
 _MOST_SIMULATED_TICKS = 3000
 _COMFORTABLE_LOAD = 0.7
@@ -154,8 +155,10 @@ def _groups(
 ) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
     """Noise alone seldom reaches a sensor's threshold."""
     sensors, actuators = [], []
-    for output, spread in zip(outputs, model.innovation_spread, strict=True):
-        threshold = max(_THRESHOLD_SPREADS * spread, 2 * output["resolution"])
+    least = _LEAST_THRESHOLD_SHARE * np.nanstd(samples.outputs.values, axis=1)
+    wanted = np.maximum(_THRESHOLD_SPREADS * model.innovation_spread, least)
+    for output, value in zip(outputs, wanted, strict=True):
+        threshold = max(value, 2 * output["resolution"])
         sensors.append({"outputs": [output["name"]], "threshold": _digits(threshold, 2)})
     for each, row in zip(inputs, samples.inputs.values, strict=True):
         threshold = _INPUT_THRESHOLD_SHARE * np.nanstd(row)

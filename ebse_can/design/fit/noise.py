@@ -1,6 +1,7 @@
 """The covariances Q and R under which the Kalman filter's innovations are most likely."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
@@ -40,7 +41,7 @@ def _steady_state(model: Model, noise: Noise) -> tuple[Array, Array]:
     """The predictor's gain A L, and the covariance of the innovations."""
     P = solve_discrete_are(model.A.T, model.C.T, noise.Q, np.diag(noise.R))
     covariance = model.C @ P @ model.C.T + np.diag(noise.R)
-    return np.linalg.solve(covariance, model.C @ P @ model.A.T).T, covariance
+    return np.asarray(np.linalg.solve(covariance, model.C @ P @ model.A.T).T, float), covariance
 
 
 def _predicted(model: Model, K: Array, y: Array, u: Array) -> Array:
@@ -111,7 +112,7 @@ def estimate_noise(model: Model, data: Data, variances: Array) -> Noise:
             K, covariance = _steady_state(model, noise)
         except ValueError:
             return _FAILED, 0 * values
-        F, weight = model.A - K @ model.C, np.linalg.inv(covariance)
+        F, weight = model.A - K @ model.C, np.asarray(np.linalg.inv(covariance), float)
         if spectral_radius(F) >= STABLE_BELOW:
             return _FAILED, 0 * values
         innovations = y - model.outputs(_predicted(model, K, y, u))
@@ -128,7 +129,7 @@ def estimate_noise(model: Model, data: Data, variances: Array) -> Noise:
     least = np.log(np.maximum(_LEAST_SENSOR_SHARE, LEAST_VARIANCE / variances))
     bounds = [(-1e4, 1e4)] * len(lower[0]) + [(float(each), 12.0) for each in least]
     start = min(starts, key=lambda values: cost(values)[0])
-    options = {"maxfun": _MOST_STEPS, "ftol": 1e-6}
+    options: Any = {"maxfun": _MOST_STEPS, "ftol": 1e-6}
     best = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return unpack(best.x)[1]
 

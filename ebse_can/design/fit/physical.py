@@ -91,10 +91,10 @@ def _basis(C: Array, states: Array) -> tuple[Array, list[int]]:
     shown: list[int] = []
     others = np.eye(len(states))
     for output, row in enumerate(white):
-        if np.linalg.norm(others @ row) > _LEAST_NEW_SHARE * max(np.linalg.norm(row), 0.1):
+        if np.linalg.norm(others @ row) > _LEAST_NEW_SHARE * max(float(np.linalg.norm(row)), 0.1):
             shown.append(output)
             others = np.linalg.svd(white[shown])[2][len(shown) :]
     hidden = others @ (vectors / spreads).T
-    for row in hidden:  # the sign is free, so fix it
-        row *= np.sign((moves := row @ (states - states[:, :1]))[np.abs(moves).argmax()]) or 1
+    moves = hidden @ (states - states[:, :1])
+    hidden[moves.max(axis=1) < -moves.min(axis=1)] *= -1  # the sign is free, so fix it
     return np.vstack([C[shown], hidden]), shown

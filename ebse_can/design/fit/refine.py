@@ -4,13 +4,13 @@ One routine serves both criteria. Driven by the inputs alone, the model's error 
 simulation. Driven by inputs and outputs, the model is a one-step predictor.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ebse_can.design.fit.linear import Model, slowest_pole
+from ebse_can.design.fit.linear import Model
 from ebse_can.design.fit.sections import (
     filtered,
     in_sections,
@@ -24,16 +24,20 @@ from ebse_can.network.model import Array
 
 LEAST_VARIANCE = 1e-10  # of an error, as a share of its output's: anything less is exact
 _LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-12, 1e-5, 1e4
-_LEAST_GAIN, _LEAST_GAIN_PER_SAMPLE = 0.05, 3e-5
+_LEAST_GAIN, _LEAST_GAIN_PER_SAMPLE = 0.3, 1e-4
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Explain `y`, where it was `measured`, from `drive`. With `at_rest`, x0 stays zero."""
+    """Explain `y`, where it was `measured`, from `drive`. With `at_rest`, x0 stays zero.
+
+    No pole lies beyond the radius `slowest`.
+    """
 
     y: Array
     measured: NDArray[np.bool_]
     drive: Array
+    slowest: float
     at_rest: bool = False
     has_offset: bool = True
 
@@ -43,7 +47,7 @@ class Problem:
 
     @cached_property
     def counts(self) -> Array:
-        return np.maximum(self.measured.sum(axis=1), 1.0)
+        return np.asarray(np.maximum(self.measured.sum(axis=1), 1.0))
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,8 @@ class Trial:
 
     problem: Problem
     model: Model
+    states: Array
+    errors: Array  # zero where nothing was measured
     variances: Array
 
     @property
@@ -64,22 +70,19 @@ class Trial:
         problem = self.problem
         return self.model.order * (len(problem.y) + len(problem.drive) + (not problem.at_rest))
 
-    def errors(self) -> Array:
-        return _run(self.problem, self.model)[1]
-
 
 def first_trial(problem: Problem, guess: Model) -> Trial:
     """Keep the guess's poles and mode shapes, and find the rest by linear least squares."""
-    model = stabilized(in_sections(guess), slowest_pole(problem.y.shape[1]))
-    equations = _NormalEquations(problem, model, np.ones(len(problem.y)), linear=True)
-    return _tried(problem, equations.step(_LEAST_DAMPING))
+    model = in_sections(guess)
+    idle = _tried(problem, replace(model, A=stabilized(model.A, problem.slowest)))
+    return _tried(problem, _NormalEquations(idle, linear=True).step(_LEAST_DAMPING))
 
 
 def refined(trial: Trial, most_steps: int) -> Trial:
     problem, damping, slow_steps = trial.problem, _FIRST_DAMPING, 0
     enough = max(_LEAST_GAIN, _LEAST_GAIN_PER_SAMPLE * problem.counts.sum())
     for _ in range(most_steps):
-        equations = _NormalEquations(problem, trial.model, 1 / trial.variances)
+        equations = _NormalEquations(trial)
         while not (new := _tried(problem, equations.step(damping))).cost < trial.cost:
             damping *= 8
             if damping > _MOST_DAMPING:
@@ -91,16 +94,11 @@ def refined(trial: Trial, most_steps: int) -> Trial:
     return trial
 
 
-def _run(problem: Problem, model: Model) -> tuple[Array, Array]:
-    """The states, and the errors, which are zero where nothing was measured."""
-    x = section_states(model, problem.shifted_drive)
-    return x, (problem.y - model.outputs(x)) * problem.measured
-
-
 def _tried(problem: Problem, model: Model) -> Trial:
-    errors = _run(problem, model)[1]
+    states = section_states(model, problem.shifted_drive)
+    errors = (problem.y - model.outputs(states)) * problem.measured
     squares = np.einsum("ok,ok->o", errors, errors)
-    return Trial(problem, model, squares / problem.counts + LEAST_VARIANCE)
+    return Trial(problem, model, states, errors, squares / problem.counts + LEAST_VARIANCE)
 
 
 class _NormalEquations:
@@ -111,59 +109,67 @@ class _NormalEquations:
     [B x0 A], then C, then the offsets. If `linear`, A and C are held.
     """
 
-    def __init__(
-        self, problem: Problem, model: Model, weights: Array, linear: bool = False
-    ) -> None:
+    def __init__(self, trial: Trial, linear: bool = False) -> None:
+        problem, model, x = trial.problem, trial.model, trial.states
         self._problem, self._model, self._linear = problem, model, linear
-        x, errors = _run(problem, model)
-        self._driven = len(problem.drive) + (not problem.at_rest)
-        signals, blocks = [], []
+        self._driven = driven = len(problem.drive) + (not problem.at_rest)
+        signals: list[Array] = []
+        self._places: list[NDArray[np.int_]] = []  # of each section's parameters, by row
+        shared = 0
         for part in sections(model.order):
-            block, sources = model.A[part, part], problem.shifted_drive[: self._driven]
-            if not linear:
-                sources = np.vstack([sources, shifted(x[part])])
-            signals += filtered(block, sources)
-            gains = np.stack([model.C[:, part] @ mixer for mixer in mixers(block)], axis=1)
-            blocks.append(np.kron(gains, np.eye(len(sources))))
-        shared = sum(each.shape[1] for each in blocks)
-        offsets = int(problem.has_offset)
-        own = np.vstack([x[: 0 if linear else None], np.ones((offsets, x.shape[1]))])
-        basis = np.vstack([*signals, own])
-        gram, projected = basis @ basis.T, errors @ basis.T
-        size = shared + len(own) * len(errors)
+            sources = problem.shifted_drive[:driven]
+            sources = sources if linear else np.vstack([sources, shifted(x[part])])
+            signals += filtered(model.A[part, part], sources)
+            count = len(x[part]) * len(sources)
+            self._places.append(np.arange(shared, shared + count).reshape(-1, len(sources)))
+            shared += count
+        offsets = np.ones((int(problem.has_offset), x.shape[1]))
+        basis = np.vstack([*signals, x[: 0 if linear else None], offsets])
+        self._shared, own, outputs = shared, len(basis) - shared, len(model.C)
+        mixing = np.tile(np.eye(len(basis)), (outputs, 1, 1))
+        for part, places in zip(sections(model.order), self._places, strict=True):
+            for rows, mixer in zip(places, mixers(model.A[part, part]), strict=True):
+                mixing[:, rows, places] = (model.C[:, part] @ mixer)[:, :, None]
+        gram, projected = basis @ basis.T, trial.errors @ basis.T
+        size = shared + own * outputs
         self._hessian, self._gradient = np.zeros((size, size)), np.zeros(size)
-        for output, weight in enumerate(weights):
-            mixing, start = np.eye(len(basis)), 0
-            for each in blocks:
-                span = slice(start, start + each.shape[1])
-                mixing[span, span], start = each[output], span.stop
-            places = np.r_[:shared, shared + output * len(own) + np.arange(len(own))]
+        for output, weight in enumerate(np.ones(outputs) if linear else 1 / trial.variances):
+            at = np.concatenate([np.arange(shared), shared + output * own + np.arange(own)])
             seen = _gram_where(basis, gram, problem.measured[output])
-            self._hessian[np.ix_(places, places)] += weight * mixing.T @ seen @ mixing
-            self._gradient[places] += weight * projected[output] @ mixing
+            self._hessian[at[:, None], at] += weight * mixing[output].T @ seen @ mixing[output]
+            self._gradient[at] += weight * projected[output] @ mixing[output]
 
     def step(self, damping: float) -> Model:
-        diagonal = np.abs(np.diag(self._hessian))
+        """A section that would leave the allowed circle stops on it, and the rest adapts."""
+        diagonal = np.abs(self._hessian.diagonal())
         scale = 1 / np.sqrt(diagonal + 1e-18 * diagonal.max() + 1e-300)
         damped = self._hessian * scale * scale[:, None] + damping * np.eye(len(scale))
         change = scale * np.linalg.solve(damped, scale * self._gradient)
-        return self._moved(np.nan_to_num(change, posinf=0, neginf=0))
+        model = self._moved(change)
+        if self._linear or np.array_equal(A := stabilized(model.A, self._problem.slowest), model.A):
+            return model
+        free, change = np.ones(len(scale), dtype=bool), np.zeros(len(scale))
+        for part, places in zip(sections(model.order), self._places, strict=True):
+            if not np.array_equal(A[part], model.A[part]):
+                poles = places[:, self._driven :]
+                free[poles], change[poles] = False, (A - self._model.A)[part, part]
+        left = scale * (self._gradient - self._hessian @ change)
+        change[free] = scale[free] * np.linalg.solve(damped[free][:, free], left[free])
+        model = self._moved(change)
+        return replace(model, A=stabilized(model.A, self._problem.slowest))
 
     def _moved(self, change: Array) -> Model:
-        model, problem, driven = self._model, self._problem, self._driven
-        A, C, gains = model.A.copy(), model.C, np.column_stack([model.B, model.x0])
-        for part in sections(model.order):
-            size = part.stop - part.start
-            count = size * (driven + (0 if self._linear else size))
-            rows, change = change[:count].reshape(size, -1), change[count:]
-            gains[part, :driven] += rows[:, :driven]
+        model, driven = self._model, self._driven
+        A, gains = model.A.copy(), np.column_stack([model.B, model.x0])
+        for part, places in zip(sections(model.order), self._places, strict=True):
+            gains[part, :driven] += change[places[:, :driven]]
             if not self._linear:
-                A[part, part] += rows[:, driven:]
-        own = change.reshape(len(C), len(change) // len(C))
-        C = C if self._linear else C + own[:, : model.order]
-        offset = model.offset + own[:, -1] if problem.has_offset else model.offset
-        moved = Model(A, gains[:, :-1], C, offset, gains[:, -1])
-        return stabilized(moved, slowest_pole(problem.y.shape[1]))
+                A[part, part] += change[places[:, driven:]]
+        own = change[self._shared :]
+        own = own.reshape(len(model.C), len(own) // len(model.C))
+        C = model.C if self._linear else model.C + own[:, : model.order]
+        offset = model.offset + own[:, -1] if self._problem.has_offset else model.offset
+        return Model(A, gains[:, :-1], C, offset, gains[:, -1])
 
 
 def _gram_where(basis: Array, whole: Array, measured: NDArray[np.bool_]) -> Array:

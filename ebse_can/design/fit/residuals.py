@@ -36,13 +36,24 @@ def are_white(errors: Array, counts: Array) -> bool:
 
 
 def reacting_inputs(data: Data) -> list[int]:
-    """The inputs that the outputs help to predict (Granger's test): a sign of feedback."""
-    lags = min(_LAGS, data.ticks // (5 * (len(data.y) + len(data.u))))
+    """The inputs that the latest outputs help to predict (Granger's test): a sign of feedback.
+
+    Older outputs are taken as known. They only recall older inputs, as of a periodic test signal.
+    """
+    lags = min(_LAGS, data.ticks // (10 * (len(data.y) + len(data.u))))
     if not lags or not len(data.u):
         return []
-    ticks = np.arange(lags, data.ticks)[-_MOST_TICKS:]
-    own = np.vstack([lagged(data.u, range(1, lags + 1), ticks), np.ones(len(ticks))])
-    both, u = np.vstack([own, lagged(data.y, range(lags + 1), ticks)]), data.u[:, ticks]
+    ticks = np.arange(2 * lags, data.ticks)[-_MOST_TICKS:]
+    # What fills a gap comes from later samples, and would pass for feedback.
+    real = np.vstack([data.measured, ~data.bridged])
+    ticks, least = ticks[real[:, ticks].all(axis=0)], 5 * lags * len(real)
+    clean = ticks[lagged(1.0 * data.bridged, range(1, lags // 2 + 2), ticks).sum(axis=0) == 0]
+    ticks = clean if len(clean) >= least else ticks
+    if len(ticks) < least:
+        return []
+    older = lagged(data.y, range(lags // 2 + 1, 2 * lags + 1), ticks)
+    own = np.vstack([lagged(data.u, range(1, 2 * lags + 1), ticks), older, np.ones(len(ticks))])
+    both, u = np.vstack([own, lagged(data.y, range(lags // 2 + 1), ticks)]), data.u[:, ticks]
     without, left = (((u - regress(u, x) @ x) ** 2).mean(axis=1) + 1e-6 for x in (own, both))
     added, free = len(both) - len(own), len(ticks) - len(both)
     chance = fdtrc(added, free, np.maximum(without / left - 1, 0) * free / added)

@@ -164,7 +164,9 @@ def _dependent_inputs(source: Path, inputs: Signals) -> list[str]:
     for i, name in enumerate(inputs.names[1:], start=1):
         weights = regress(u[i : i + 1], u[:i])[0]
         own = (u[i] - weights @ u[:i]).std()
-        others = " and ".join(repr(inputs.names[j]) for j in np.flatnonzero(np.abs(weights) > 0.02))
+        others = " and ".join(
+            repr(inputs.names[int(j)]) for j in np.flatnonzero(np.abs(weights) > 0.02)
+        )
         if own < _DUPLICATE:
             raise InputError(
                 f"{source}: the input {name!r} duplicates {others}, but for scale and offset, so "

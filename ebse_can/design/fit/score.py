@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ebse_can.design.fit.data import Data
-from ebse_can.design.fit.identify import Identified, identify
+from ebse_can.design.fit.identify import Identified, identify_like
 from ebse_can.design.fit.noise import kalman_filtered
 from ebse_can.design.fit.search import Progress
 from ebse_can.network.model import Array
 
-_HELD_OUT_SHARE = 0.25
+_HELD_OUT_SHARE = 0.2
 _RUN_AWAY = 1e9  # spreads
 
 
@@ -35,9 +35,9 @@ def first_held_out(data: Data) -> int:
 
 
 def held_out_score(data: Data, whole: Identified, progress: Progress) -> Score:
-    """Only the order and the focus are taken from `whole`. Every number is fitted anew."""
+    """Only the structure is taken from `whole`. Every number is fitted anew."""
     split = first_held_out(data)
-    early = identify(data.until(split), whole.plant.order, whole.focus, progress)
+    early = identify_like(data.until(split), whole, progress)
     filtered = kalman_filtered(early.plant, early.noise, data)
     restarted = replace(early.plant, x0=filtered.states[:, split])
     simulated = np.hstack(

@@ -4,8 +4,8 @@ In this form the outputs, and their derivatives by every parameter, are sums of 
 signals. Two real poles share a section, so that they can meet and become a complex pair.
 """
 
+import cmath
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -13,6 +13,8 @@ from scipy.signal import lfilter
 
 from ebse_can.design.fit.linear import TINY, Model, pulled_inside
 from ebse_can.network.model import Array
+
+_IDENTITIES = {1: np.eye(1), 2: np.eye(2)}
 
 
 def sections(order: int) -> Iterator[slice]:
@@ -36,30 +38,39 @@ def in_sections(model: Model) -> Model:
         chosen, real = real[nearest : nearest + 2], real[:nearest] + real[nearest + 2 :]
         blocks.append(np.diag(poles[chosen].real).tolist())
         columns += [shapes[:, i].real for i in chosen]
-    A = np.asarray(block_diag(*blocks), dtype=float)
+    A = np.asarray(block_diag(*map(np.array, blocks)), dtype=float)
     return Model(A, 0 * model.B, np.array(columns).T, model.offset, 0 * model.x0)
 
 
-def stabilized(model: Model, radius: float) -> Model:
-    A = model.A.copy()
-    for part in sections(model.order):
-        A[part, part] = pulled_inside(A[part, part], radius)
-    return replace(model, A=A)
+def stabilized(A: Array, radius: float) -> Array:
+    """A with no pole beyond `radius`."""
+    A = A.copy()
+    for part in sections(len(A)):
+        center, rest = _split(A[part, part])
+        root = cmath.sqrt(rest[0] @ rest[:, 0])
+        if max(abs(center + root), abs(center - root)) > radius:
+            A[part, part] = pulled_inside(A[part, part], radius)
+    return A
+
+
+def _split(block: Array) -> tuple[float, Array]:
+    """The mean of the poles, and the rest of the block, whose square is a multiple of I."""
+    center = float(block[0, 0] + block[-1, -1]) / 2
+    return center, block - center * _IDENTITIES[len(block)]
 
 
 def mixers(block: Array) -> list[Array]:
     """The matrices M with (zI - block)⁻¹ = Σ M f(z), over the filters f that `filtered` applies."""
-    one = np.eye(len(block))
-    return [one, block - one * np.trace(block) / 2][: len(block)]
+    return [_IDENTITIES[len(block)], _split(block)[1]][: len(block)]
 
 
 def filtered(block: Array, signals: Array) -> list[Array]:
     """The signals through each of the section's filters. Column k is the response at k + 1."""
     if len(block) == 1:
         return [np.asarray(lfilter([1.0], [1.0, -block[0, 0]], signals + TINY))]
-    (a, b), (c, d) = block
+    (a, b), (c, d) = block.tolist()
     both_poles = np.asarray(lfilter([1.0], [1.0, -(a + d), a * d - b * c], signals + TINY))
-    delayed = np.zeros_like(both_poles)
+    delayed = np.zeros(both_poles.shape)
     delayed[:, 1:] = both_poles[:, :-1]
     both_poles -= (a + d) / 2 * delayed
     return [both_poles, delayed]

@@ -20,7 +20,7 @@ _NOTES = {
     ),
     "agents": (
         "Make these your boards, and give each the signals that are wired to it. A sensor's\n"
-        "threshold is 3 standard deviations of its innovation, until `ebse-can tune` sets it."
+        "threshold starts above its noise, until `ebse-can tune` sets it."
     ),
     "simulation": "About the noise of the recording.",
 }
