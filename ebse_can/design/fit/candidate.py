@@ -7,7 +7,7 @@ import numpy as np
 
 from ebse_can.design.fit.linear import Model, pulled_inside, slowest_pole
 from ebse_can.design.fit.refine import Trial
-from ebse_can.design.fit.residuals import memory_ticks
+from ebse_can.design.fit.residuals import are_white, memory_ticks
 from ebse_can.network.model import Array
 
 Focus = Literal["simulation", "prediction"]
@@ -15,6 +15,7 @@ Focus = Literal["simulation", "prediction"]
 _DRIFT = 0.03  # of an output's spread: what drift and nonlinearity leave in any real simulation
 _LEAST_IMPROVEMENT = 0.005  # in the variance of the errors
 _LEAST_INDEPENDENT_SAMPLES = 12
+_AMPLE_TIME_CONSTANTS = 8
 _UNSTABLE_GROWTH = 3.0  # e-foldings in the recording; a random walk's fit stays below that
 
 
@@ -50,12 +51,15 @@ class Candidate:
 
         A few input steps give few independent samples however many rows they fill, and spare poles
         would bend to the drift of that one run. So correlated errors count as fewer, and count for
-        little once they are below `drift`.
+        little once they are below `drift`. That is not needed if this model leaves white noise over
+        many of its time constants.
         """
         old, new, counts = plainer.trial, self.trial, self.trial.problem.counts
         if np.log(old.variances / new.variances).max() < _LEAST_IMPROVEMENT:
             return False
-        memory = memory_ticks(old.errors)
+        long_enough = new.model.radius < np.exp(-_AMPLE_TIME_CONSTANTS / new.errors.shape[1])
+        explained = long_enough and are_white(new.errors, counts)
+        memory = np.ones(len(counts)) if explained else memory_ticks(old.errors)
         independent = np.maximum(counts / memory, np.minimum(counts, _LEAST_INDEPENDENT_SAMPLES))
         exact = new.variances < 1e-4 * old.variances  # no drift is explained that well
         slow = np.clip((memory - 1) / 10, 0, 1) * ~exact * (self.focus == "simulation")

@@ -51,7 +51,7 @@ def identify(data: Data, order: int | None, focus: Focus | None, progress: Progr
     if focus == "prediction" or not len(data.u):
         return _with_noise(predictor(), data, progress)
     best = _simulator(Search(data, "simulation", highest, progress), data, bool(order))
-    if mended := _mended(data, best):
+    if mended := _mended(data, best, progress):
         best = _simulator(Search(mended, "simulation", highest, progress), mended, bool(order))
         data = mended
     if focus is None and not _is_complete(best, data) and _prefer(rival := predictor(), best, data):
@@ -67,18 +67,21 @@ def identify_like(data: Data, pattern: Identified, progress: Progress) -> Identi
             pattern.rest
         )
 
-    if mended := _mended(data, best := search(data)):
+    if mended := _mended(data, best := search(data), progress):
         return _with_noise(search(mended), mended, progress)
     return _with_noise(best, data, progress)
 
 
-def _mended(data: Data, first: Candidate) -> Data | None:
+def _mended(data: Data, first: Candidate, progress: Progress) -> Data | None:
     """The data with better guesses at its missing inputs, if a first fit can give them."""
     if first.focus == "prediction" or not data.bridged.any():
         return None
     if first.trial.variances.max() > _SMALL_ERROR**2 and reacting_inputs(data):
         return None
-    return with_inferred_inputs(data, first.plant(), first.trial.variances)
+    variances = first.trial.variances
+    mended = with_inferred_inputs(data, first.plant(), variances)
+    second = Search(mended, first.focus, first.order, progress).refitted(first, first.rest)
+    return with_inferred_inputs(data, second.plant(), variances)
 
 
 def _simulator(search: Search, data: Data, order_is_given: bool) -> Candidate:
@@ -86,7 +89,7 @@ def _simulator(search: Search, data: Data, order_is_given: bool) -> Candidate:
     if rest is None:
         return run(None)
     if not looks_at_rest(data):
-        settled = search.from_rest(free := run(None), rest)
+        settled = search.refitted(free := run(None), rest)
         return free if free.improves_on(settled, drift=0) else settled
     settled = run(rest)
     if are_white(settled.trial.errors, settled.trial.problem.counts):
@@ -114,9 +117,13 @@ def _settles(simulator: Candidate, data: Data) -> bool:
 
 
 def _is_complete(simulator: Candidate, data: Data) -> bool:
-    """Whether a predictor has nothing to add. It knows no start at rest, so it could even harm."""
+    """Whether a predictor has nothing to add.
+
+    It could even harm: it knows no start at rest, and inferred inputs tell it the future.
+    """
     trial = simulator.trial
-    enough = 10 * LEAST_VARIANCE if simulator.rest is None else _SMALL_ERROR**2
+    could_harm = simulator.rest is not None or data.bridged.any()
+    enough = _SMALL_ERROR**2 if could_harm else 10 * LEAST_VARIANCE
     is_close = trial.variances.max() < enough or are_white(trial.errors, trial.problem.counts)
     return is_close and _settles(simulator, data)
 

@@ -83,6 +83,27 @@ def pulled_inside(A: Array, radius: float) -> Array:
     return np.asarray(Z @ T @ Z.T, dtype=float)
 
 
+def accumulated(A: Array, each_tick: Array) -> Array:
+    """The sum of A^k each_tick (A^k)ᵀ, for a stable A."""
+    for _ in range(30):
+        each_tick, A = each_tick + A @ each_tick @ A.T, A @ A
+        if np.abs(A).max() < 1e-8:
+            break
+    return each_tick
+
+
+def truncated(model: Model, states: Array, weights: Array, order: int) -> Model:
+    """The directions of the state that moved most and show most in the weighted outputs."""
+    sizes, vectors = np.linalg.eigh(states @ states.T)
+    moved = vectors * np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1] + 1e-300))
+    shown = moved.T @ accumulated(model.A.T, model.C.T * weights @ model.C) @ moved
+    kept = np.linalg.eigh(shown)[1][:, -order:]
+    into, back = kept.T @ np.linalg.inv(moved), moved @ kept
+    return Model(
+        into @ model.A @ back, into @ model.B, model.C @ back, model.offset, into @ model.x0
+    )
+
+
 def lagged(signals: Array, lags: range, ticks: NDArray[np.int_]) -> Array:
     """The signals at each lag before these ticks, stacked."""
     return np.vstack([signals[:, ticks - lag] for lag in lags])

@@ -8,7 +8,7 @@ from scipy.linalg import solve_discrete_are
 from scipy.optimize import minimize
 
 from ebse_can.design.fit.data import Data
-from ebse_can.design.fit.linear import Model, propagate, pulled_inside
+from ebse_can.design.fit.linear import Model, accumulated, propagate, pulled_inside
 from ebse_can.design.fit.refine import LEAST_VARIANCE
 from ebse_can.network.gains import STABLE_BELOW, spectral_radius
 from ebse_can.network.model import Array
@@ -63,25 +63,16 @@ def kalman_filtered(model: Model, noise: Noise, data: Data) -> Filtered:
     return Filtered(states, (data.y - model.outputs(states)) * data.measured)
 
 
-def _accumulated(A: Array, each_tick: Array) -> Array:
-    """The sum of A^k each_tick (A^k)ᵀ, for a stable A."""
-    for _ in range(30):
-        each_tick, A = each_tick + A @ each_tick @ A.T, A @ A
-        if np.abs(A).max() < 1e-8:
-            break
-    return each_tick
-
-
 def built_up(model: Model, Q: Array, ticks: int) -> Array:
     """The variance that this process noise gives each output within about so many ticks."""
     A = pulled_inside(model.A, 1 - 1 / ticks)
-    return np.asarray(np.diag(model.C @ _accumulated(A, Q) @ model.C.T) + 1e-300)
+    return np.asarray(np.diag(model.C @ accumulated(A, Q) @ model.C.T) + 1e-300)
 
 
 def observed_basis(model: Model, ticks: int) -> Array:
     """The T for which every direction of the state T x shows equally in the outputs."""
     A = pulled_inside(model.A, 1 - 1 / ticks)
-    gramian = _accumulated(A.T, model.C.T @ model.C)
+    gramian = accumulated(A.T, model.C.T @ model.C)
     units = np.sqrt(np.diag(gramian) + 1e-12 * np.trace(gramian) + 1e-300)
     sizes, vectors = np.linalg.eigh(gramian / units / units[:, None])
     return np.asarray((vectors * np.sqrt(np.maximum(sizes, 1e-8))).T * units)
@@ -140,5 +131,5 @@ def _through_riccati(
     """Carry a gradient by the gain and the innovations' covariance back to Q and R's diagonal."""
     C, share = model.C, by_gain @ weight
     by_P = F.T @ share @ C + C.T @ by_covariance @ C
-    by_Q = _accumulated(F.T, (by_P + by_P.T) / 2)
+    by_Q = accumulated(F.T, (by_P + by_P.T) / 2)
     return by_Q, np.diag(by_covariance - K.T @ share + K.T @ by_Q @ K)

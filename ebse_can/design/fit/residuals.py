@@ -9,6 +9,7 @@ from ebse_can.design.fit.linear import lagged, regress
 from ebse_can.network.model import Array
 
 _LAGS = 10
+_RINGING_LAGS = 100
 _MOST_TICKS = 30_000
 _BY_CHANCE = 1e-6
 _LEAST_SHARE = 0.03
@@ -25,7 +26,10 @@ def memory_ticks(errors: Array) -> Array:
     memories = []
     for error in errors:
         correlation = _autocorrelation(error)
-        memories.append(1 + 2 * correlation[: np.argmax(correlation <= 0)].sum())
+        drifting = correlation[: np.argmax(correlation <= 0)].sum()
+        near = correlation[:_RINGING_LAGS]
+        ringing = (near[np.abs(near) > 4 / np.sqrt(len(error))] ** 2).sum()
+        memories.append(1 + 2 * max(drifting, ringing))
     return np.array(memories)
 
 
@@ -47,7 +51,8 @@ def reacting_inputs(data: Data) -> list[int]:
     # What fills a gap comes from later samples, and would pass for feedback.
     real = np.vstack([data.measured, ~data.bridged])
     ticks, least = ticks[real[:, ticks].all(axis=0)], 5 * lags * len(real)
-    clean = ticks[lagged(1.0 * data.bridged, range(1, lags // 2 + 2), ticks).sum(axis=0) == 0]
+    guessed = lagged(data.bridged.astype(float), range(1, lags // 2 + 2), ticks)
+    clean = ticks[guessed.sum(axis=0) == 0]
     ticks = clean if len(clean) >= least else ticks
     if len(ticks) < least:
         return []
