@@ -84,7 +84,3 @@ def _long_run(outputs: int, inputs: int, unlogged: int) -> list[float]:
         fit_s, peak_mb = timed(*EBSE, "fit", data, *options)
         estimate_s = timed(*EBSE, "estimate", network, data)[0]
     return [fit_s, peak_mb, estimate_s, fit_s / estimate_s]
-
-
-if __name__ == "__main__":
-    run(None)

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import chain, islice
+from pathlib import Path
 
 import numpy as np
 
@@ -14,11 +15,11 @@ from ebse_can.errors import InputError
 from ebse_can.files.text import open_text
 from ebse_can.network.model import Array
 from ebse_can.recording import Recording, read_rows
-from ebse_can.recording.from_table import _HEAD_LINES, _LONGEST_LINE, _Parser
+from ebse_can.recording.from_table import _HEAD_LINES, _Parser
 from ebse_can.recording.header import find_header, split_line
 
 _UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
-_MOST_ROWS = 200_000
+_MOST_ROWS, _LONGEST_LINE = 200_000, 1 << 20
 _FIRST_PROBE_HZ, _LAST_PROBE_HZ, _PROBES_PER_PERIOD = 20.0, 200_000.0, 30
 _FEW_CHANGES, _MANY_CHANGES, _MOST_PROBES = 200, 3000, 400_000
 _NOMINAL, _MOST_SLIPS = 5e-3, 3  # how far a rate may be rounded: as a share, and in ticks
@@ -44,11 +45,13 @@ def survey(recording: Recording, outputs: Sequence[str], inputs: Sequence[str]) 
         next(read_rows(recording, names, 1.0), None)  # the readers' own errors come first
         if recording.dbc is None:
             return _survey_table(recording, names, len(outputs))
-        database, units = load_dbc(recording.dbc), []
-        for name in names:
-            _, signal = find_signal(database, recording.dbc, recording.columns.get(name, name))
-            units.append(signal.unit or "")
+        units = _signal_units(recording, recording.dbc, names)
         return Survey(*_probe_log(recording, names, len(outputs)), units)
+
+
+def _signal_units(recording: Recording, dbc: Path, names: Sequence[str]) -> list[str]:
+    database, signals = load_dbc(dbc), [recording.columns.get(name, name) for name in names]
+    return [find_signal(database, dbc, each)[1].unit or "" for each in signals]
 
 
 @contextmanager
@@ -133,16 +136,24 @@ def _probe_log(
 
     So the rate is that of the very frames that the reader takes, whatever picks them.
     """
-    probe_hz, origin = _FIRST_PROBE_HZ, replace(recording, start_s=recording.start_s or 0.0)
-    enough = _FEW_CHANGES
+    probe_hz, from_s, enough = _FIRST_PROBE_HZ, recording.start_s or 0.0, _FEW_CHANGES
+    finest_hz = _LAST_PROBE_HZ
     while True:
-        first, changes = _changes(origin, names, outputs, probe_hz, enough)
+        origin = replace(recording, start_s=from_s)
+        try:
+            first, changes = _changes(origin, names, outputs, probe_hz, enough)
+        except InputError:  # a pause before the signals may be too long only at this rate
+            if probe_hz <= _FIRST_PROBE_HZ:
+                raise
+            probe_hz = finest_hz = probe_hz / 2
+            continue
         busiest = _busiest(changes[:outputs])
         if len(busiest) < 3:
             return recording, None
         period = _common_step(np.diff(busiest))
-        if period < _PROBES_PER_PERIOD and probe_hz < _LAST_PROBE_HZ:
-            probe_hz = min(_LAST_PROBE_HZ, probe_hz * max(2, 1.5 * _PROBES_PER_PERIOD / period))
+        if period < _PROBES_PER_PERIOD and probe_hz < finest_hz:
+            from_s += max(0, (first or 0) - 1) / probe_hz  # the signals may start late
+            probe_hz = min(finest_hz, probe_hz * max(2, 1.5 * _PROBES_PER_PERIOD / period))
         elif enough < _MANY_CHANGES:
             enough = _MANY_CHANGES
         else:
@@ -150,7 +161,7 @@ def _probe_log(
     if recording.start_s is None and first is not None:
         later = np.concatenate(changes) - first
         quiet = later[later > period / 5].min(initial=period)
-        recording = replace(recording, start_s=float(first + quiet / 2) / probe_hz)
+        recording = replace(recording, start_s=from_s + float(first + quiet / 2) / probe_hz)
     return recording, _tidy_rate(busiest / probe_hz, period / probe_hz)
 
 
@@ -172,7 +183,7 @@ def _changes(
             if max(map(len, changes[:outputs])) >= enough:
                 break
             last = row
-    except InputError:  # a pause that is too long only at this rate
+    except InputError:  # what came before it is enough, and the reading proper will report it
         if first is None:
             raise
     return first, [np.array(each, dtype=float) for each in changes]

@@ -60,7 +60,7 @@ def write_log(folder, y, u, period_s, jitter_s):
             time_s = 1e9 + (tick + 0.1 * i) * period_s + rng.uniform(0, jitter_s)
             data = struct.pack("<h", round(1000 * value)).hex()
             lines.append(f"({time_s:.6f}) can0 {256 + i:03X}#{data}\n")
-    (folder / "bus.log").write_text("".join(lines))
+    (folder / "bus.log").write_text("".join(["(999999900.000000) can0 7FF#00\n", *lines]))
     (folder / "bus.dbc").write_text(DBC)
     return Recording(folder / "bus.log", dbc=folder / "bus.dbc")
 

@@ -64,5 +64,6 @@ class Candidate:
         exact = new.variances < 1e-4 * old.variances  # no drift is explained that well
         slow = np.clip((memory - 1) / 10, 0, 1) * ~exact * (self.focus == "simulation")
         floor = slow * drift**2
-        gain = independent @ np.log((old.variances + floor) / (new.variances + floor))
-        return bool(gain > max(1, new.parameters - old.parameters) * np.log(independent.sum()))
+        gains = np.log((old.variances + floor) / (new.variances + floor))
+        samples = len(gains) * independent[gains.argmax()]  # by the output that gains most
+        return bool(independent @ gains > max(1, new.parameters - old.parameters) * np.log(samples))
