@@ -29,7 +29,7 @@ from tests.worlds import history_of
 FAULTY_TICKS, QUIET_TICKS = 600, 420
 SILENCING = ("crash", "stall", "link_down", "bus_off", "full_queue", "sensor")
 RANDOM_NETWORKS = 701
-FAILED_ONCE = [5, 12, 13, 26, 85, 142]
+FAILED_ONCE = [5, 12, 13, 26, 85, 142, 394, 479, 533]
 
 
 @cache
@@ -122,7 +122,7 @@ class LagWatch:
         self.world, self.schedule = world, world.protocol.schedule
         self.since, self.apart_since = {}, {}
         self.units = np.array(world.protocol.check.units)
-        self.checked, self.late = 0, {}
+        self.checked, self.late, self.closed = 0, {}, {}
         self.lag = lag_ticks(world.protocol, world.script.faults)
         self.lag += max(g.every for a in world.protocol.network.agents for g in a.sensors)
         world.on_close = self.on_close
@@ -130,6 +130,9 @@ class LagWatch:
     def on_close(self, board):
         world, tick = self.world, self.world.tick
         lag, claims = self.lag, board.agent.status.guaranteed
+        if self.closed.get(board) != tick - 1:  # it has not been watching
+            self.since = {k: v for k, v in self.since.items() if k[0] != board.member.rank}
+        self.closed[board] = tick
         if (late := board.agent.counts["frames_late"]) > self.late.get(board, late):
             assert not claims or self.schedule.overbooked, f"a late frame went untold at {tick}"
         self.late[board] = late

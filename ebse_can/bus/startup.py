@@ -1,19 +1,20 @@
 """Loading python-can without the libraries that only MF4 logs need."""
 
 import sys
-from importlib import import_module
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
-def load_python_can() -> None:
-    """Where asammdf is installed, `import can` loads it and pandas, whatever the job.
-
-    A command calls this before anything else imports python-can or cantools. The MF4 reader then
-    loads asammdf when it is needed.
-    """
-    if "can" in sys.modules or "asammdf" in sys.modules:
-        return
-    sys.modules["asammdf"] = None  # type: ignore[assignment]  # makes importing it fail
+@contextmanager
+def without_asammdf() -> Iterator[None]:
+    """Where asammdf is installed, `import can` loads it and pandas: 60 MB, whatever the job."""
+    sys.modules.setdefault("asammdf", None)  # type: ignore[arg-type]  # importing it then fails
     try:
-        import_module("can")
+        yield
     finally:
+        allow_asammdf()
+
+
+def allow_asammdf() -> None:
+    if sys.modules.get("asammdf", sys) is None:
         del sys.modules["asammdf"]

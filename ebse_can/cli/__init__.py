@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
+from ebse_can.bus.startup import without_asammdf
 from ebse_can.errors import EbseError
 
 __all__ = ["main"]
@@ -78,7 +79,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     log.handlers, log.propagate = [logging.StreamHandler()], False
     terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        status = int(arguments.command(arguments) or 0)
+        with without_asammdf():
+            status = int(arguments.command(arguments) or 0)
         sys.stdout.flush()
     except EbseError as error:
         print(f"error: {error}", file=sys.stderr)

@@ -9,7 +9,6 @@ import math
 import sys
 from pathlib import Path
 
-from ebse_can.bus.startup import load_python_can
 from ebse_can.cli import _options
 
 
@@ -43,7 +42,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    load_python_can()
     from ebse_can.bus.databases import load_database, parse_dbc
     from ebse_can.bus.logs import LOG_SUFFIXES, candump_line, log_name
     from ebse_can.cli._frames import batches

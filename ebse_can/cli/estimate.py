@@ -7,7 +7,6 @@ act until the next. An empty cell is a missing sample.
 import argparse
 from pathlib import Path
 
-from ebse_can.bus.startup import load_python_can
 from ebse_can.cli import _options
 from ebse_can.cli._printing import Progress
 
@@ -23,13 +22,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    load_python_can()
     from ebse_can.cli._results import Results
     from ebse_can.core.protocol import Protocol
     from ebse_can.network.build import load_network, periodic
-    from ebse_can.recording import read_rows
+    from ebse_can.results.innovations import InnovationWatch
     from ebse_can.results.tables import estimate_writer
-    from ebse_can.sim.offline import Quantizer, channel_names, estimate_rows
+    from ebse_can.sim.offline import Quantizer, estimate_rows
 
     network = load_network(arguments.network)
     if arguments.periodic:
@@ -37,8 +35,10 @@ def run(arguments: argparse.Namespace) -> int:
     recording, quantizer = _options.recording_from(arguments.data, arguments), Quantizer(network)
     with Results(network, arguments, estimate_writer) as results:
         results.open()
-        rows = quantizer.rows(read_rows(recording, channel_names(network), network.rate_hz))
+        rows = quantizer.read(recording)
         with Progress() as progress:
             results.sinks.append(lambda block: progress("Ticks done", block.first_tick, None))
-            summary = estimate_rows(Protocol(network), rows, results.sinks)
+            watch = InnovationWatch(protocol := Protocol(network))
+            summary = estimate_rows(protocol, rows, results.sinks, watch.add)
+        summary["misfit_sensors"] = watch.summary()
         return results.finish(summary | quantizer.report(), f"The recording {arguments.data.name}")

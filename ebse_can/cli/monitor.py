@@ -8,7 +8,6 @@ import contextlib
 import json
 import time
 
-from ebse_can.bus.startup import load_python_can
 from ebse_can.cli import _options
 
 _REDRAW_S, _PRINT_S = 0.2, 1.0
@@ -22,7 +21,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    load_python_can()
     from rich.console import Console
     from rich.live import Live
 

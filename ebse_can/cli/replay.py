@@ -8,7 +8,6 @@ import contextlib
 import sys
 from pathlib import Path
 
-from ebse_can.bus.startup import load_python_can
 from ebse_can.cli import _options
 from ebse_can.cli._printing import print_json
 
@@ -24,7 +23,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    load_python_can()
     from ebse_can.cli._frames import network_frames
     from ebse_can.core.protocol import Protocol
     from ebse_can.files.output import refuse_overlap, replacing

@@ -115,15 +115,11 @@ def _wanted(network: "Network", arguments: argparse.Namespace) -> dict[str, floa
 def _rows(network: "Network", arguments: argparse.Namespace, seconds: float) -> "Rows":
     import sys
 
-    from ebse_can.recording import read_rows
-    from ebse_can.sim.offline import Quantizer, channel_names, simulated_rows
+    from ebse_can.sim.offline import Quantizer, simulated_rows
 
     if arguments.data:
-        recording, names = (
-            _options.recording_from(arguments.data, arguments),
-            channel_names(network),
-        )
-        return lambda _: Quantizer(network).rows(read_rows(recording, names, network.rate_hz))
+        recording = _options.recording_from(arguments.data, arguments)
+        return lambda _: Quantizer(network).read(recording)
     simulation = network.file.simulation
     if not (simulation.process_noise or simulation.measurement_noise or simulation.disturbances):
         print(

@@ -72,6 +72,7 @@ def table_source(options: RecordingOptions, context: Context, name: str) -> Sour
         options.time_column,
         options.time_unit,
         start_s=options.start_s,
+        every=context.network.every,
     )
     return PlaybackSource(recording, name, context.network.rate_hz)
 

@@ -226,6 +226,12 @@ class Network:
         """The simulated plant's matrices, by delay."""
         return {}
 
+    @cached_property
+    def every(self) -> dict[str, int]:
+        """By output name: it is read on the ticks that this divides."""
+        groups = [group for agent in self.agents for group in agent.sensors]
+        return {self.outputs[i].name: group.every for group in groups for i in group.channels}
+
     def by_state(self, values: Array) -> dict[str, float]:
         return dict(zip(self.state_names, values[: len(self.states)].tolist(), strict=True))
 

@@ -16,7 +16,7 @@ from ebse_can.recording.resample import resample
 from ebse_can.recording.source import Recording
 
 _log = logging.getLogger(__name__)
-_HEAD_LINES = 60
+HEAD_LINES = 60
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d+(?:[.,]\d*)?)")
 
 
@@ -26,9 +26,10 @@ def table_rows(recording: Recording, names: Sequence[str], rate_hz: float) -> It
         head = list(islice(lines, 1))
         if head and (head[0].startswith(("PK\x03\x04", "\xd0\xcf\x11")) or "\0" in head[0]):
             raise InputError(f"{recording.path}: not a text file. Save the table as CSV.")
-        head += islice(lines, _HEAD_LINES - 1)
+        head += islice(lines, HEAD_LINES - 1)
         header = find_header(head, recording, names)
-        rows = _Parser(recording, header).rows(chain(head[header.line + 1 :], lines))
+        every = [recording.every.get(name, 1) for name in names]
+        rows = TableParser(recording, header, every).rows(chain(head[header.line + 1 :], lines))
         if header.time_column is None:
             skipped = round((recording.start_s or 0) * rate_hz)
             yield from (row for _, row in islice(rows, skipped, None))
@@ -36,10 +37,14 @@ def table_rows(recording: Recording, names: Sequence[str], rate_hz: float) -> It
             yield from resample(rows, recording, rate_hz, header.seconds_per_unit)
 
 
-class _Parser:
-    """Each row is its line number and its values, with the time last if there is one."""
+class TableParser:
+    """Each row is its line number and its values, with the time last if there is one.
 
-    def __init__(self, recording: Recording, header: Header) -> None:
+    With no time column, a row of empty cells counts as a tick if none of `every` is due on it.
+    """
+
+    def __init__(self, recording: Recording, header: Header, every: Sequence[int] = (1,)) -> None:
+        self._every = every if header.time_column is None else (1,)
         self._path, self._header = recording.path, header
         self._columns = [i for i in (*header.columns, header.time_column) if i is not None]
         self._marks: dict[str, int] = {}  # the first line with each decimal mark
@@ -47,6 +52,7 @@ class _Parser:
 
     def rows(self, lines: Iterable[str]) -> Iterator[tuple[int, list[float]]]:
         header, columns, count = self._header, self._columns, 0
+        blank = 0
         if header.separator == " ":
             lines = map(str.strip, lines)
         reader = csv.reader(lines, delimiter=header.separator, skipinitialspace=True)
@@ -61,7 +67,17 @@ class _Parser:
                     clean = clean and math.isfinite(sum(row))
                 except (ValueError, IndexError):
                     clean = False
-                if clean or (row := self._careful(number, cells, not count)):
+                if not clean and self._is_between_readings(cells, count + blank):
+                    blank += 1
+                    if len(cells) < 2:  # a blank line counts only if a reading follows
+                        continue
+                    row = []
+                elif not (clean or (row := self._careful(number, cells, not count))):
+                    continue
+                if blank:
+                    yield from ((number, [math.nan] * len(columns)) for _ in range(blank))
+                    count, blank = count + blank, 0
+                if row:
                     count += 1
                     yield number, row
         except csv.Error as error:
@@ -76,6 +92,10 @@ class _Parser:
                 self._path,
                 self._empty_rows,
             )
+
+    def _is_between_readings(self, cells: list[str], tick: int) -> bool:
+        whole = len(cells) > 1 or len(self._header.cells) == 1
+        return whole and all(tick % each for each in self._every) and not "".join(cells).strip()
 
     def _careful(self, number: int, cells: list[str], first: bool) -> list[float]:
         """The row's values, or an empty list if it holds no sample."""

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ebse_can.bus.databases import find_signal, load_dbc
+from ebse_can.bus.databases import Measurement, load_database
 from ebse_can.errors import InputError
 from ebse_can.files.text import open_text
 from ebse_can.network.model import Array
 from ebse_can.recording import Recording, read_rows
-from ebse_can.recording.from_table import _HEAD_LINES, _Parser
+from ebse_can.recording.from_table import HEAD_LINES, TableParser
 from ebse_can.recording.header import find_header, split_line
 
 _UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
@@ -50,8 +50,10 @@ def survey(recording: Recording, outputs: Sequence[str], inputs: Sequence[str]) 
 
 
 def _signal_units(recording: Recording, dbc: Path, names: Sequence[str]) -> list[str]:
-    database, signals = load_dbc(dbc), [recording.columns.get(name, name) for name in names]
-    return [find_signal(database, dbc, each)[1].unit or "" for each in signals]
+    catalog = load_database(dbc, recording.j1939)
+    signals = [recording.columns.get(name, name) for name in names]
+    found = [Measurement(catalog, each, recording.source_addresses) for each in signals]
+    return [each.signal.unit or "" for each in found]
 
 
 @contextmanager
@@ -67,7 +69,7 @@ def _quietly() -> Iterator[None]:
 def _survey_table(recording: Recording, names: Sequence[str], outputs: int) -> Survey:
     with open_text(recording.path) as stream:
         lines = iter(lambda: stream.readline(_LONGEST_LINE), "")
-        head = list(islice(lines, _HEAD_LINES))
+        head = list(islice(lines, HEAD_LINES))
         header = find_header(head, recording, names)
         below = head[header.line + 1 :]
         under = split_line(next((line for line in below if line.strip()), ""), header.separator)
@@ -75,7 +77,7 @@ def _survey_table(recording: Recording, names: Sequence[str], outputs: int) -> S
         units = [_unit(header.cells[i], under[i]) for i in header.columns]
         if header.time_column is None:
             return Survey(recording, None, units)
-        rows = _Parser(recording, header).rows(chain(below, lines))
+        rows = TableParser(recording, header).rows(chain(below, lines))
         table = np.array([row for _, row in islice(rows, _MOST_ROWS)])
     times_s = (table[:, -1] - table[0, -1]) * header.seconds_per_unit
     sampled = max((times_s[~np.isnan(column)] for column in table.T[:outputs]), key=len)

@@ -30,3 +30,4 @@ class Recording:
     j1939: bool = False
     source_addresses: tuple[int, ...] = ()
     keep_out_of_range: bool = False
+    every: Mapping[str, int] = field(default_factory=dict)  # of the names that are read slowly

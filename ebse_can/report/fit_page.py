@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 from ebse_can.design.fit import Fitted, Signals
 from ebse_can.network.model import Array
-from ebse_can.report.page import _STYLE
-from ebse_can.report.plots import _BLUE, _GREY, _ORANGE, Plots
+from ebse_can.report.page import PAGE_STYLE
+from ebse_can.report.plots import BLUE, GREY, ORANGE, Plots
 
 _MOST_POINTS = 1500
 
@@ -27,22 +27,22 @@ class _FitPlots(Plots):
 
     def held_out(self, figure: Figure) -> None:
         first = self._fitted.score.first_tick
-        self._compare(figure, self._fitted.score.simulated, slice(first, None), _BLUE)
+        self._compare(figure, self._fitted.score.simulated, slice(first, None), BLUE)
 
     def whole(self, figure: Figure) -> None:
-        self._compare(figure, self._fitted.simulated, slice(None), _ORANGE)
+        self._compare(figure, self._fitted.simulated, slice(None), ORANGE)
 
     def inputs(self, figure: Figure) -> None:
         signals = self._fitted.samples.inputs
         for axes, row in zip(self._rows(figure, signals, 1.1), signals.values, strict=True):
-            axes.plot(*_thinned(self._time_s, row), color=_GREY, drawstyle="steps-post")
+            axes.plot(*_thinned(self._time_s, row), color=GREY, drawstyle="steps-post")
             self._shade(axes)
 
     def _compare(self, figure: Figure, simulated: Array, ticks: slice, color: str) -> None:
         signals, time_s = self._fitted.samples.outputs, self._time_s[ticks]
         panels = self._rows(figure, signals, 1.7)
         for axes, y, model in zip(panels, signals.values[:, ticks], simulated, strict=True):
-            axes.plot(*_thinned(time_s, y), color=_GREY, lw=2, label="recorded")
+            axes.plot(*_thinned(time_s, y), color=GREY, lw=2, label="recorded")
             low, high = axes.get_ylim()
             near = model[ticks].clip(low - 9 * (high - low), high + 9 * (high - low))
             axes.plot(*_thinned(time_s, near), color=color, label="free simulation")
@@ -102,7 +102,8 @@ def render_fit_page(fitted: Fitted) -> str:
     return (
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{name} · ebse-can fit</title><style>{_STYLE}</style></head><body><h1>{name}</h1>"
+        f"<title>{name} · ebse-can fit</title>"
+        f"<style>{PAGE_STYLE}</style></head><body><h1>{name}</h1>"
         f"<p>Fitted for {fitted.focus} to {escape(_printable(fitted.samples.source.name))}: "
         f"{summary['rows']} rows at {network.rate_hz:g} Hz.</p>"
         f'<div class="figures">{figures}</div>{body}</body></html>\n'

@@ -10,7 +10,7 @@ from ebse_can.report.series import AVERAGE_TICKS, Series
 from ebse_can.results.wording import misfit_text
 
 _COUNTED = " Every frame is counted; resets include the snapshots for listeners."
-_STYLE = """
+PAGE_STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 1000px;
        margin: 1.5rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
 h1 { margin-bottom: 0; } h2 { margin: 1.6rem 0 0; font-size: 1.15rem; }
@@ -69,7 +69,7 @@ def render_page(network: Network, series: Series, summary: dict[str, Any], what:
     return (
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{name} · ebse-can</title><style>{_STYLE}</style></head><body><h1>{name}</h1>"
+        f"<title>{name} · ebse-can</title><style>{PAGE_STYLE}</style></head><body><h1>{name}</h1>"
         f"<p>{escape(what)}: {summary['seconds']:.4g} s at {network.rate_hz:g} Hz, with the "
         f"{summary['rule']} rule.</p>{_figures(summary)}{_misfits(summary)}{body}<h2>By state</h2>"
         f"{_table(network, summary)}</body></html>\n"

@@ -29,15 +29,16 @@ STYLE: Any = {
     "lines.linewidth": 1.0,
     "legend.frameon": False,
 }
-_BLUE, _ORANGE, _GREY, _RED = "#0072b2", "#e69f00", "#8c8c8c", "#c0392b"
+BLUE, ORANGE, GREY, _RED = "#0072b2", "#e69f00", "#8c8c8c", "#c0392b"
 _KIND_COLORS = {
-    "measurement": _BLUE,
-    "correction": _BLUE,
-    "input": _ORANGE,
+    "measurement": BLUE,
+    "correction": BLUE,
+    "input": ORANGE,
     "sync": "#cc79a7",
     "request": "#d55e00",
     "reset": "#009e73",
     "heartbeat": "#56b4e9",
+    "setpoint": "#000000",
 }
 
 
@@ -88,14 +89,14 @@ class Plots:
         for i, axes in self._panels(figure, self._titles):
             if "true" in self._curves:
                 axes.plot(self._time_s, self._curves["true"][:, i], "k--", label="true")
-            axes.plot(self._time_s, self._curves["central"][:, i], _GREY, lw=2, label="centralized")
-            axes.plot(self._time_s, self._curves["estimate"][:, i], _BLUE, label="event-based")
+            axes.plot(self._time_s, self._curves["central"][:, i], GREY, lw=2, label="centralized")
+            axes.plot(self._time_s, self._curves["estimate"][:, i], BLUE, label="event-based")
         self._legend(figure)
 
     def errors(self, figure: Figure) -> None:
         bounds = list(self._summary["bound"].values())
         for i, axes in self._panels(figure, self._titles):
-            axes.plot(self._time_s, self._curves["distance"][:, i], _BLUE, label="distance")
+            axes.plot(self._time_s, self._curves["distance"][:, i], BLUE, label="distance")
             if bounds[i] is not None:
                 axes.axhline(bounds[i], color=_RED, linestyle="--", label="guaranteed bound")
             axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
@@ -106,7 +107,7 @@ class Plots:
         for i, axes in self._panels(figure, [agent.name for agent in agents]):
             groups, lines = agents[i].sensors + agents[i].actuators, []
             for number, group in enumerate(groups):
-                color = _GREY if number >= len(agents[i].sensors) else None
+                color = GREY if number >= len(agents[i].sensors) else None
                 rates = self._curves["rates"][:, names.index(group.name)]
                 lines += axes.plot(self._time_s, rates, color=color)
             axes.legend(
@@ -123,13 +124,13 @@ class Plots:
 
     def apart(self, figure: Figure) -> None:
         for i, axes in self._panels(figure, self._titles):
-            axes.plot(self._time_s, self._curves["apart"][:, i], _BLUE)
+            axes.plot(self._time_s, self._curves["apart"][:, i], BLUE)
 
     def bits(self, figure: Figure) -> None:
         traffic, seconds = self._summary["traffic"], self._summary["seconds"]
         figure.set_size_inches(10, 1.7)
         axes, left = figure.add_subplot(), 0.0
-        axes.barh("periodic", traffic["periodic_bits"] / seconds, color=_GREY)
+        axes.barh("periodic", traffic["periodic_bits"] / seconds, color=GREY)
         for kind, entry in traffic["by_kind"].items():
             width = entry["bits"] / seconds
             axes.barh("this run", width, left=left, color=_KIND_COLORS[kind], label=kind)

@@ -13,7 +13,7 @@ from ebse_can.core.protocol import Expected, Protocol, assumed_noise, expect
 _BLOCK_TICKS, _LEAST_BLOCKS, _MOST_BLOCKS = 120, 5, 20
 _PASSING_SHARE = 0.2  # of the blocks, the largest are left out: a push is no wrong model
 _EXPECTING_TICKS, _MOST_EXPECTING_WORK = 4000, 40_000  # ticks times agents
-_LEAST_RATIO, _SIGMAS, _LEAST_SENDS = 1.3, 4.0, 3.0
+_LEAST_RATIO, _SIGMAS, _LEAST_SENDS = 1.3, 5.0, 3.0
 
 
 class InnovationWatch:

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from operator import sub
 from typing import Any, NamedTuple, cast
@@ -13,6 +14,7 @@ from ebse_can.core.estimation import BareNetwork, CentralizedObserver, Frames, T
 from ebse_can.core.protocol import Protocol
 from ebse_can.network.model import Network
 from ebse_can.network.plant import Plant
+from ebse_can.recording import Recording, read_rows
 from ebse_can.results.recorder import Recorder, Sink
 from ebse_can.wire.schedule import SETPOINT_LEAD_TICKS
 
@@ -42,15 +44,18 @@ class Quantizer:
         self._missing = np.zeros(len(network.outputs) + len(network.inputs), dtype=int)
         self._outside = self._missing.copy()
 
+    def read(self, recording: Recording) -> Iterator[Row]:
+        network = self._network
+        recording = replace(recording, every=network.every)
+        return self.rows(read_rows(recording, channel_names(network), network.rate_hz))
+
     def rows(self, values: Iterable[list[float]]) -> Iterator[Row]:
         """A group with a missing output is missing as a whole. A missing input stays as it was."""
         network, p = self._network, len(self._network.outputs)
         channels = network.outputs + network.inputs
         step, low, high = np.array([(c.resolution, c.low, c.high) for c in channels]).T
         inputs, source = [channel.safe for channel in network.inputs], iter(values)
-        every, first = np.ones(len(channels), dtype=int), 0
-        for sensor in (group for agent in network.agents for group in agent.sensors):
-            every[list(sensor.channels)] = sensor.every
+        every, first = np.array([network.every.get(c.name, 1) for c in channels]), 0
         while block := list(islice(source, _BLOCK_ROWS)):
             steps = np.array(block) / step
             absent = np.isnan(steps)

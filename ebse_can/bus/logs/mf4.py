@@ -14,6 +14,7 @@ from typing import Any, BinaryIO, TypeVar
 
 from ebse_can.bus.channels import to_frame
 from ebse_can.bus.logs.lines import DamageError
+from ebse_can.bus.startup import allow_asammdf
 from ebse_can.errors import InputError, missing_extra
 from ebse_can.wire.frame import Frame
 
@@ -25,6 +26,7 @@ _BATCH_FRAMES = 1000
 
 def frames(stream: BinaryIO, path: Path, on_disk: bool) -> Iterator[Frame]:
     """MDF is read by seeking, so what is piped or packed is first copied to a temporary file."""
+    allow_asammdf()
     with missing_extra("mf4"):
         importlib.import_module("asammdf")
     module: Any = importlib.import_module("can.io.mf4")

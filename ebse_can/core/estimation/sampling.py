@@ -1,5 +1,6 @@
 """From an agent's readings to the counts that the wire would carry."""
 
+from collections import Counter
 from collections.abc import Sequence
 from math import isfinite
 
@@ -13,7 +14,8 @@ from ebse_can.wire.messages import Health
 class Sampler:
     """A group's faults stand until its next reading. Bit i of a mask is the agent's group i."""
 
-    def __init__(self, rule: Rule, member: Member) -> None:
+    def __init__(self, rule: Rule, member: Member, counts: Counter[str]) -> None:
+        self._counts = counts
         outputs = rule.network.outputs
         self._groups = [
             (1 << number, group.every, [(i, outputs[i]) for i in group.channels])
@@ -40,8 +42,9 @@ class Sampler:
             if failed & bit or not due:
                 samples.update((i, None) for i, _ in channels)
         tick.samples = samples
-        if self.gate:
-            out_of_range &= ~self.gate.screen(tick, samples)
+        if self.gate and (spikes := self.gate.screen(tick, samples)):
+            self._counts["readings_gated"] += spikes.bit_count()
+            out_of_range &= ~spikes
         if failed != self.failed or out_of_range != self._out_of_range:
             self.failed, self._out_of_range = failed, out_of_range
             self.health = Health.SENSOR_FAILED * bool(failed) | Health.OUT_OF_RANGE * bool(

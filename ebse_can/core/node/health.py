@@ -6,6 +6,7 @@ from ebse_can.core.node.replica import Replica
 from ebse_can.core.protocol import Protocol
 from ebse_can.network.model import Member
 from ebse_can.wire.messages import Health, Phase
+from ebse_can.wire.schedule import NEVER
 
 _GUARANTEED = Status()
 _UNACCOUNTED = Health.SETTLING | Health.SENSOR_FAILED | Health.ACTUATOR_FAILED
@@ -19,6 +20,7 @@ class HealthMonitor:
         self, protocol: Protocol, member: Member, replica: Replica, trigger: Trigger
     ) -> None:
         self._member, self._replica, self._agents = member, replica, protocol.network.agents
+        self._timeout_ticks = protocol.schedule.timeout_ticks
         self.recovery = Recovery(protocol.recovery_plan, member, trigger, replica.history)
         self._absent: set[int] | None = None  # agents that speak and do not run; None until we do
         self._running_seen: set[int] | None = None
@@ -67,10 +69,17 @@ class HealthMonitor:
             recovery.own_cause
             or (breached == tick and not replica.congested)
             or replica.punctuality.persistent  # our clock, or a peer's, may be off
-            or (replica.life.isolated and bool(peers.running) and self._member.speaks)
+            or (self._member.speaks and self._is_misled(tick))
         )
         self.unhurried = Health.ACTUATOR_SAFE | (0 if own_cause else Health.SETTLING)
         return Health.SETTLING if (own_cause or recovery.settling) and not devices else 0
+
+    def _is_misled(self, tick: int) -> bool:
+        """Our trigger works on another estimate than that of some who hear us."""
+        replica, peers = self._replica, self._replica.peers
+        if replica.life.isolated and peers.running:
+            return True
+        return any(tick - replica.unheeded.get(r, NEVER) < self._timeout_ticks for r in peers.lost)
 
     def _follow_peers(self, tick: int) -> None:
         replica, recovery, peers = self._replica, self.recovery, self._replica.peers

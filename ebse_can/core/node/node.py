@@ -77,7 +77,7 @@ class Node:
             on_settled,
         )
         self._life = self._receiver.life
-        self._sampler = Sampler(protocol.rule, member)
+        self._sampler = Sampler(protocol.rule, member, self.counts)
         self._actuation = Actuation(protocol.network, member, protocol.rule.inputs)
         self._epoch: Epoch | None = None
         self._master: int | None = None

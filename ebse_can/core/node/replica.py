@@ -81,6 +81,10 @@ class Replica:
         self._carry_on = CarryOn(protocol.network) if carries_on else None
         self.closed = NEVER  # the last tick that the agent acted on
         self.congested = False
+        self.unheeded: dict[
+            int, int
+        ] = {}  # by sender: when we last dropped a frame as not admitted
+        self._to_probe: set[int] = set()
         # News for the agent's health monitor, which clears them.
         self.departures: list[Departure] = []
         self.frames_lost = False
@@ -96,7 +100,7 @@ class Replica:
         sender, tick = message.sender, unwrap(payload.tick, self._protocol.tick_mask, arrival)
         peer = self.peers.by_rank[sender]
         if not peer.admitted or arrival > peer.deadline + 1:
-            self._counts["dropped_sender_not_admitted"] += 1
+            self._on_not_admitted(sender, arrival)
         elif tick < self.history.oldest:
             self._counts["dropped_too_old"] += 1
         elif not self.reception.accept_next(sender, payload.seq, tick):
@@ -110,6 +114,13 @@ class Replica:
             self._use(message, payload, tick, stamp_ns)
             if message.is_data:
                 self._time_frame(message, tick, stamp_ns)
+
+    def _on_not_admitted(self, sender: int, arrival: int) -> None:
+        self._counts["dropped_sender_not_admitted"] += 1
+        self.unheeded[sender] = arrival
+        if self._schedule.keep_alives:  # its next heartbeat may be far off
+            self._to_probe.add(sender)
+            self.peers.next_review = min(self.peers.next_review, arrival)
 
     def _use(self, message: Message, payload: Sequenced, tick: int, stamp_ns: int) -> None:
         if not isinstance(payload, Data):
@@ -151,6 +162,8 @@ class Replica:
             # It left at the close. If it took under a window, a measurement would have too.
             if not self._is_after(tick, stamp_ns, 2 * self._schedule.window_ns):
                 self.punctuality.on_frame(sender, late=False)
+                if sender in self.punctuality.late_shares and not self.congestion:
+                    self.peers.probe(sender, arrival + 1)
         if heartbeat.phase == Phase.RUNNING:
             if admits and tick >= 0:
                 self.agreement.mark_diverged(arrival)  # it ran while we were not taking its frames
@@ -180,6 +193,8 @@ class Replica:
             if self.reception.differs(sender, keep_alive.seq):
                 self.reception.on_loss(arrival)
                 self.peers.probe(sender, arrival)
+        elif not peer.admitted:
+            self._on_not_admitted(sender, arrival)
 
     def _last_seen(self, peer: Peer) -> Departure:
         last_tick = max(peer.alive, self.reception.newest_tick(peer.rank))
@@ -215,6 +230,8 @@ class Replica:
             self._counts["repairs_failed"] += 1
             self.frames_lost = not self.life.joining
             self.agreement.mark_diverged(now)
+        overdue += sorted(self._to_probe)
+        self._to_probe.clear()
         return requests + [Request(self._protocol.tag, rank, 0, 0) for rank in overdue]
 
     @property

@@ -11,7 +11,7 @@ from ebse_can.wire.schedule import NEVER, SETTLED_TICKS
 
 _MISMATCHES_TO_BELIEVE = 2
 _MISMATCHES_WITH_A_MINORITY = 4  # on an overbooked bus, where the odd one out should ask first
-_RESETS_TO_BLAME_GAINS, _TIMEOUTS_TO_CLEAR_GAINS = 4, 20
+_RESETS_TO_BLAME_GAINS, _TIMEOUTS_TO_CLEAR, _TIMEOUTS_TO_FORGET = 4, 3, 60
 _TROUBLES = "frames_expired", "frames_resent", "frames_late", "ticks_missed", "dropped_own_id"
 
 
@@ -90,9 +90,12 @@ class Agreement:
             return
         if self._check.matches(settled, tick, theirs):
             self._mismatches.pop(sender, None)
-            calm_ticks = _TIMEOUTS_TO_CLEAR_GAINS * self._schedule.timeout_ticks
-            if tick - self._last_mismatch.get(sender, tick) > calm_ticks:
+            calm = (tick - self._last_mismatch.get(sender, tick)) / self._schedule.timeout_ticks
+            if calm > _TIMEOUTS_TO_FORGET:
                 self.forget(sender)
+            elif calm > _TIMEOUTS_TO_CLEAR and sender in self.other_gains:
+                self._drifts[sender] -= 1  # one more drift names it again
+                self._name_other_gains()
             return
         self._counts["check_mismatches"] += 1
         self._mismatches[sender] += 1
