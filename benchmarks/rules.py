@@ -4,8 +4,9 @@ The error is the RMS distance from the centralized estimate, with each state in 
 at the file's thresholds. The target is what the paper's trigger reaches with those thresholds.
 Each method's one knob (a scale on thresholds or tolerances, or the period) is bisected to the
 target. Methods that send inputs also get the best of four input thresholds, and the lower rate the
-better of two observers. The three event-based methods are charged this product's housekeeping;
-periodic sending is charged none.
+better of two observers. The three event-based methods are charged this product's housekeeping.
+Periodic sending must notice a dead board as soon as we do, and is charged the least that can do it:
+an empty frame wherever a board would be silent for our whole timeout. It pays for no clock.
 """
 
 from collections.abc import Callable, Iterator
@@ -19,10 +20,12 @@ from benchmarks.senders import Holding, Resampled
 from ebse_can.core.estimation import state_bounds
 from ebse_can.core.protocol import Protocol
 from ebse_can.design.tune import scaled, with_tolerances
-from ebse_can.network.build import load_network, periodic, with_thresholds
+from ebse_can.network.build import load_network, periodic, revise, with_thresholds
+from ebse_can.network.model import Network
 from ebse_can.recording import Recording, read_rows
 from ebse_can.sim.offline import Quantizer, channel_names, estimate_rows, simulated_rows
 from ebse_can.sim.world import World
+from ebse_can.wire.frame import frame_bits
 
 RECORDINGS = {"rav4": "rav4/drive.csv", "tclab": "tclab/steps.csv"}
 INPUT_FACTORS = (0.0, 0.3, 1.0, 3.0)
@@ -104,51 +107,57 @@ class Contest:
             yield from self.bisect(lambda k: self.thresholds(k, inputs, rule), 1 / 16, 16)
 
 
-def _housekeeping(protocol: Protocol, seconds: float) -> tuple[float, float]:
-    """Frames and bits a second, from a run of the whole protocol."""
-    world = World(Protocol(protocol.network), _SEED)
+def _housekeeping(network: Network, seconds: float) -> float:
+    """Bits a second, from a run of the whole protocol."""
+    world = World(Protocol(network), _SEED)
     world.run(seconds)
     kinds = world.finish()["traffic"]["by_kind"]
-    chores = [e for kind, e in kinds.items() if kind not in ("measurement", "correction", "input")]
-    return sum(e["frames"] for e in chores) / seconds, sum(e["bits"] for e in chores) / seconds
+    data = "measurement", "correction", "input"
+    return sum(entry["bits"] for kind, entry in kinds.items() if kind not in data) / seconds
+
+
+def _signs_of_life(best: Summary) -> float:
+    """Bits a second of the empty frames that periodic sending needs."""
+    protocol, rates = best["protocol"], best["send_rate"]
+    network, needed = protocol.network, 1 / (protocol.schedule.timeout_ticks + 2)
+    heard = [
+        max(rates[g.name] for g in a.sensors + a.actuators) for a in network.agents if a.speaks
+    ]
+    lacking = sum(max(0.0, needed - rate) for rate in heard)
+    return lacking * network.rate_hz * sum(frame_bits(0, extended=False, fd=False))
+
+
+def _rows(name: str) -> Iterator[list[object]]:
+    contest = Contest(name)
+    reference = next(contest.candidates("periodic"))
+    for method in ("lower rate", "send-on-delta", "paper's trigger", "budget trigger"):
+        best = min(
+            contest.candidates(method), key=lambda s: s["traffic"]["bits"], default=reference
+        )
+        network, seconds = best["protocol"].network, best["seconds"]
+        bits, state = best["traffic"]["bits"] / seconds, "-"
+        if "rms_state" in best:
+            ratios = [v / reference["rms_state"][k] for k, v in best["rms_state"].items()]
+            state = f"{np.mean(ratios):.2f}"
+        if method == "lower rate":
+            extra, lean = _signs_of_life(best), "-"
+        else:
+            keys = network.file.protocol.model_copy(update={"lean": True})
+            extra = _housekeeping(network, seconds)
+            lean = f"{bits + _housekeeping(revise(network, protocol=keys), seconds):,.0f}"
+        error = f"{best['error'] / contest.target:.2f}"
+        yield [name, method, error, state, bits, f"{bits + extra:,.0f}", lean]
+    yield [
+        name,
+        "every tick",
+        "0",
+        "1",
+        *[reference["traffic"]["bits"] / reference["seconds"]] * 2,
+        "-",
+    ]
 
 
 def run(seconds: float | None) -> None:
     names = ["cube", "batch_reactor", "two_tanks", *(RECORDINGS if have_recordings() else ())]
-    methods, rows = (
-        ("periodic", "lower rate", "send-on-delta", "paper's trigger", "budget trigger"),
-        [],
-    )
-    for name in names:
-        contest = Contest(name)
-        reference = next(contest.candidates("periodic"))
-        for method in methods:
-            best = min(
-                contest.candidates(method), key=lambda s: s["traffic"]["bits"], default=reference
-            )
-            frames, bits = (best["traffic"][key] / best["seconds"] for key in ("frames", "bits"))
-            extra = (
-                _housekeeping(best["protocol"], best["seconds"])
-                if method in methods[2:]
-                else (0, 0)
-            )
-            state = "-"
-            if "rms_state" in best:
-                ratios = [v / reference["rms_state"][k] for k, v in best["rms_state"].items()]
-                state = f"{np.mean(ratios):.2f}"
-            all_bits = bits + extra[1]
-            rows.append(
-                [
-                    name,
-                    method,
-                    f"{best['error'] / contest.target:.2f}",
-                    state,
-                    frames,
-                    bits,
-                    frames + extra[0],
-                    all_bits,
-                    f"{all_bits * reference['seconds'] / reference['traffic']['bits']:.1%}",
-                ]
-            )
-    titles = "network", "method", "error / target", "RMS state / periodic", "data frames/s"
-    table([*titles, "data bits/s", "all frames/s", "all bits/s", "of periodic"], rows)
+    titles = ["network", "method", "error / target", "RMS state / every tick", "data bits/s"]
+    table([*titles, "all bits/s", "with `lean`"], [row for name in names for row in _rows(name)])

@@ -15,7 +15,7 @@ def test_a_linear_function_is_the_files_own_plant(tmp_path):
     net = network("batch_reactor")
     model = net.file.model
     (tmp_path / "linear.py").write_text(
-        f"from numpy import dot\ndef f(t, x, u):\n    return dot({model.A}, x) + dot({model.B}, u)\n"
+        f"from numpy import dot\ndef f(t, x, u): return dot({model.A}, x) + dot({model.B}, u)\n"
     )
     arguments = 7, [1.0, 2.0, 3.0, 4.0], [1.0, -1.0], [3.0, 2.0]
     own = make_plant(net, 1, 0.004, f"{tmp_path}/linear.py:f").step(*arguments)
