@@ -29,7 +29,7 @@ from tests.worlds import history_of
 FAULTY_TICKS, QUIET_TICKS = 600, 420
 SILENCING = ("crash", "stall", "link_down", "bus_off", "full_queue", "sensor")
 RANDOM_NETWORKS = 701
-FAILED_ONCE = [5, 12, 13, 26, 85, 142, 394, 479, 533]
+FAILED_ONCE = [5, 12, 13, 26, 85, 142, 394, 479, 533, 786, 790]
 
 
 @cache

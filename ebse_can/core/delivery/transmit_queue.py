@@ -112,11 +112,14 @@ class TransmitQueue:
             payload = payload._replace(seq=self._seq)
         return self._codec.encode(entry.message, payload)
 
-    @property
-    def correction_in_flight(self) -> bool:
-        """Whether one of ours has yet to reach the wire for the first time."""
+    def in_flight(self, kind: Kind | None = None) -> bool:
+        """Whether a data frame of ours, or one of this kind, has yet to reach the wire."""
+        if not (self.waiting or self._in_kernel or self._unechoed):
+            return False
         entries = *self.waiting, *self._in_kernel.values(), *self._unechoed
-        return any(e.message.kind is Kind.CORRECTION and not e.echoed for e in entries)
+        return any(
+            e.message.is_data and kind in (None, e.message.kind) and not e.echoed for e in entries
+        )
 
     def was_echoed(self, message: Message, tick: int) -> bool:
         return any(e.echoed and e.message is message and e.tick == tick for e in self._log.values())

@@ -85,8 +85,9 @@ class Epoch:
         previous, congestion = self.history.ticks.get(tick.number - 1), self.replica.congestion
         tick.tightening = self.health.recovery.tightening
         may_send = not congestion or congestion.may_send(
-            tick.number, now_ns, self._queue.correction_in_flight
+            tick.number, now_ns, self._queue.in_flight(Kind.CORRECTION)
         )
+        self.replica.ours_missing = self._queue.in_flight()
         updates: Sequence[Update] = ()
         if self._life.joining:
             tick.samples = tick.gated = None  # we are no part of the network yet
@@ -126,7 +127,7 @@ class Epoch:
         replica.closed = tick
         if replica.congestion:
             self.history.replay()
-            ours = self._queue.correction_in_flight or self.history.breached == tick
+            ours = self._queue.in_flight(Kind.CORRECTION) or self.history.breached == tick
             replica.congested = replica.congestion.is_congested(tick, now_ns) or ours
         if tick >= peers.next_review or replica.reception.with_gaps:
             self.housekeeping.review(tick)

@@ -81,6 +81,7 @@ class Replica:
         self._carry_on = CarryOn(protocol.network) if carries_on else None
         self.closed = NEVER  # the last tick that the agent acted on
         self.congested = False
+        self.ours_missing = False  # the others triggered without a frame that we count
         self.unheeded: dict[
             int, int
         ] = {}  # by sender: when we last dropped a frame as not admitted
@@ -256,7 +257,7 @@ class Replica:
     def has_faults(self) -> bool:
         """A quick test; `faults` may still find none."""
         own = self.agreement.divergence or self.reception.with_gaps or self.life.isolated
-        return bool(own or self.peers.faults or self.agreement.other_gains)
+        return bool(own or self.ours_missing or self.peers.faults or self.agreement.other_gains)
 
     def faults(self, name: str, own: list[Fault], own_failures: Mapping[int, int]) -> list[Fault]:
         """`own`, what this copy knows against itself, and what it has heard against the others."""
@@ -265,7 +266,7 @@ class Replica:
         faults, agents = own + self.peers.faults, self._protocol.network.agents
         if self.life.isolated and self.peers.running:
             faults.append(Fault(Reason.JOINING, name))
-        if self.reception.with_gaps:
+        if self.reception.with_gaps or (self.ours_missing and not self.congested):
             faults.append(Fault(Reason.FRAMES_MISSING, name))
         if self.agreement.divergence:
             faults.append(Fault(Reason.ESTIMATES_DIFFER, name))
