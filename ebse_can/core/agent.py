@@ -25,7 +25,8 @@ class Agent(Node):
         assert epoch
         self.sampled = tick = epoch.history.at(self.tick)
         self._sampler.take(tick, values)
-        epoch.send(self.tick, epoch.decide(tick, self._now_ns), self._now_ns)
+        if updates := epoch.decide(tick, self._now_ns):
+            epoch.send(self.tick, updates, self._now_ns)
 
     def close(self) -> Vector:
         """Correct, and set `estimate` and `status`. Return what to apply, if we control."""

@@ -167,12 +167,14 @@ class World:
 
     def _row_of(self, board: Board, agent: Agent) -> Row | None:
         """The plant keeps to the agents' time. One whose clock is behind reads its own tick."""
-        timeline, period_ns = self._timelines[board], self.protocol.schedule.period_ns
+        timeline = self._timelines[board]
         if timeline.offset is None:
-            due = self.tick < 0 or self.now_ns - self._tick_ns > period_ns // 2
+            due = (
+                self.tick < 0 or self.now_ns - self._tick_ns > self.protocol.schedule.period_ns // 2
+            )
             timeline.offset = self.tick + due - agent.tick
         wanted = agent.tick + timeline.offset
-        while self.tick < min(wanted, max(self._last_tick, 0)):
+        while self.tick < wanted and self.tick < self._last_tick:
             self._step_plant(self.now_ns - agent.lateness_ns * (self.tick >= 0))
         return self._row if wanted == self.tick else self._reference.row(wanted)
 

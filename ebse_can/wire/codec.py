@@ -1,16 +1,15 @@
 """Payloads to bytes and back.
 
 The DBC and the codec are made from the same fields, and a property test holds the codec to what
-cantools reads from the DBC. It calls bitstruct, as cantools does, because cantools' checks and
-scaling cost four times the unpacking, and a daemon then need not load it.
+cantools reads from the DBC. It does not call cantools, whose checks and scaling cost four times
+the unpacking, and which a daemon then need not load.
 """
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from operator import add, sub
 from typing import Any
 
-from ebse_can.wire.messages import Field, Kind, Message, width
+from ebse_can.wire.messages import SEQUENCE_BITS, Field, Kind, Message, width
 from ebse_can.wire.payloads import (
     Data,
     Failures,
@@ -28,6 +27,7 @@ try:
 except ImportError:  # it was installed with no compiler
     import bitstruct
 
+_new = tuple.__new__  # skips the Python-level constructor of a named tuple
 _FLAT: dict[Kind, Callable[..., Payload]] = {
     Kind.SYNC: Sync,
     Kind.REQUEST: Request,
@@ -46,24 +46,13 @@ class _Layout:
         codes = [f"{'f' if f.is_float else 's' if f.signed else 'u'}{f.bits}" for f in fields]
         self._packer = bitstruct.compile("".join([f"p{padding}"] * bool(padding) + codes[::-1]))
         self._length = length
-        self._lows = [each.low for each in fields] if any(f.low for f in fields) else None
-        self._highs = [(i, each.high) for i, each in enumerate(fields) if each.high is not None]
 
     def pack(self, values: tuple[Any, ...]) -> bytes:
-        raw = tuple(map(sub, values, self._lows)) if self._lows else values
-        packed: bytes = self._packer.pack(*raw[::-1])
+        packed: bytes = self._packer.pack(*values[::-1])
         return packed[::-1]
 
     def unpack(self, data: bytes) -> tuple[Any, ...] | None:
-        if len(data) != self._length:
-            return None
-        values: tuple[Any, ...] = self._packer.unpack(data[::-1])[::-1]
-        if self._lows:
-            values = tuple(map(add, values, self._lows))
-        for i, high in self._highs:
-            if values[i] > high:
-                return None
-        return values
+        return self._packer.unpack(data[::-1])[::-1] if len(data) == self._length else None
 
 
 class _PagedLayout:
@@ -99,16 +88,48 @@ class _FlatCoder:
 
 
 class _DataCoder:
+    """Tuned: most frames are these, and shifting one integer is quicker than bitstruct here."""
+
     def __init__(self, message: Message) -> None:
-        fields = message.header + message.body
-        self._layout = _PagedLayout(message) if message.pages else _Layout(fields, message.length)
+        self._length, self._tick_mask = message.length, (1 << message.header[1].bits) - 1
+        self._fields: list[tuple[int, int, int, int, int]] = []  # shift, mask, sign, low, high
+        shift = width(message.header)
+        for each in message.body:
+            mask, sign = (1 << each.bits) - 1, each.signed << each.bits - 1
+            high = mask if each.high is None else each.high
+            self._fields.append((shift, mask, sign, each.low - sign, high))
+            shift += each.bits
+
+    def encode(self, payload: Any) -> bytes:
+        seq, tick, values = payload
+        word: int = seq | tick << SEQUENCE_BITS
+        for (shift, _, sign, low, _), value in zip(self._fields, values, strict=True):
+            word |= (value - low ^ sign) << shift
+        return word.to_bytes(self._length, "little")
+
+    def decode(self, data: bytes) -> Payload | None:
+        if len(data) != self._length:
+            return None
+        word, values = int.from_bytes(data, "little"), []
+        for shift, mask, sign, low, high in self._fields:
+            if (value := (word >> shift & mask ^ sign) + low) > high:
+                return None
+            values.append(value)
+        return _new(Data, (data[0], word >> SEQUENCE_BITS & self._tick_mask, tuple(values)))
+
+
+class _PagedDataCoder:
+    def __init__(self, message: Message) -> None:
+        self._layout = _PagedLayout(message)
 
     def encode(self, payload: Any) -> bytes:
         return self._layout.pack((payload.seq, payload.tick, *payload.values))
 
     def decode(self, data: bytes) -> Payload | None:
-        values = self._layout.unpack(data)
-        return None if values is None else Data(values[0], values[1], values[2:])
+        if (values := self._layout.unpack(data)) is None:
+            return None
+        seq, tick, *body = values
+        return Data(seq, tick, tuple(body))
 
 
 class _StateCoder:
@@ -125,7 +146,7 @@ class _StateCoder:
         return StatePage(seq, tick, page, tuple(floats))
 
 
-_Coder = _FlatCoder | _DataCoder | _StateCoder
+_Coder = _FlatCoder | _DataCoder | _PagedDataCoder | _StateCoder
 
 
 class Codec:
@@ -135,7 +156,7 @@ class Codec:
         self._coders: dict[Message, _Coder] = {}
         for message in messages:
             if message.is_data:
-                self._coders[message] = _DataCoder(message)
+                self._coders[message] = (_PagedDataCoder if message.pages else _DataCoder)(message)
                 continue
             if message.kind not in shared:
                 shared[message.kind] = (_StateCoder if message.pages else _FlatCoder)(message)

@@ -4,6 +4,16 @@ from ebse_can.core.delivery.congestion import Congestion
 from ebse_can.core.delivery.punctuality import Punctuality
 from ebse_can.core.delivery.reception import Received, Reception
 from ebse_can.core.delivery.repair import Repair
+from ebse_can.core.delivery.sequence import SEQUENCE_MASK
 from ebse_can.core.delivery.transmit_queue import Send, TransmitQueue
 
-__all__ = ["Congestion", "Punctuality", "Received", "Reception", "Repair", "Send", "TransmitQueue"]
+__all__ = [
+    "SEQUENCE_MASK",
+    "Congestion",
+    "Punctuality",
+    "Received",
+    "Reception",
+    "Repair",
+    "Send",
+    "TransmitQueue",
+]

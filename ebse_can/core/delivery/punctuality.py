@@ -13,7 +13,7 @@ class Punctuality:
     def __init__(self, overbooked: bool, counts: Counter[str]) -> None:
         self._limit, self._counts = _TWO_LATE if overbooked else _ONE_LATE, counts
         self.late_shares: dict[int, float] = {}
-        self._late_since_close = False
+        self.late_since_close = False
 
     def on_frame(self, sender: int, late: bool) -> bool:
         """True if a sender that was punctual is late now."""
@@ -22,7 +22,7 @@ class Punctuality:
         if share >= _ONE_LATE:
             self.late_shares[sender] = share
         self._counts["frames_late"] += late
-        self._late_since_close |= late and share >= self._limit
+        self.late_since_close |= late and share >= self._limit
         return late and not before
 
     def forget(self, sender: int) -> None:
@@ -30,13 +30,9 @@ class Punctuality:
 
     def review(self) -> bool:
         """At a close: whether frames are, or just were, missing the window."""
-        late, self._late_since_close = self._late_since_close, False
+        late, self.late_since_close = self.late_since_close, False
         return late or any(share >= self._limit for share in self.late_shares.values())
 
     @property
     def persistent(self) -> bool:
         return any(share >= _MOSTLY_LATE for share in self.late_shares.values())
-
-    @property
-    def idle(self) -> bool:
-        return not (self.late_shares or self._late_since_close)

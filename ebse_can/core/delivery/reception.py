@@ -27,34 +27,34 @@ class Reception:
         self._tag, self._counts = protocol.tag, counts
         self._repair = protocol.network.file.protocol.repair
         self._patience_ticks = protocol.schedule.probe_ticks
-        self._sequences: dict[int, Sequence] = {}
+        self.sequences: dict[int, Sequence] = {}
         self._held: dict[int, Received] = {}
         self.with_gaps: set[int] = set()
         self.loss_seen = NEVER  # the last tick at which anyone was seen to have lost a frame
         self.loss_suspected = NEVER  # the same, or at which check values hinted at it
 
     def open(self, sender: int, next_seq: int, tick: int) -> None:
-        self._sequences[sender] = Sequence(next_seq, tick)
+        self.sequences[sender] = Sequence(next_seq, tick)
         self._held.pop(sender, None)
 
     def close(self, sender: int) -> bool:
         """Stop following a sender. True if frames of its were still missing."""
         held = self._held.pop(sender, None)
-        return bool(self._sequences.pop(sender).missing or held)
+        return bool(self.sequences.pop(sender).missing or held)
 
     def newest_tick(self, sender: int) -> int:
-        sequence = self._sequences.get(sender)
+        sequence = self.sequences.get(sender)
         return sequence.newest if sequence else NEVER
 
     def differs(self, sender: int, next_seq: int) -> bool:
-        return bool(self._sequences[sender].ahead(next_seq))
+        return bool(self.sequences[sender].ahead(next_seq))
 
     def on_loss(self, now: int) -> None:
         self.loss_seen = self.loss_suspected = now
 
     def accept_next(self, sender: int, seq: int, tick: int) -> bool:
         """Take a frame only if it is the expected one, as all but a few are."""
-        sequence = self._sequences[sender]
+        sequence = self.sequences[sender]
         if seq != sequence.expected & SEQUENCE_MASK:
             return False
         sequence.expected += 1
@@ -65,7 +65,7 @@ class Reception:
     def accept_other(self, frame: Received, now: int) -> list[Received]:
         """Return the frames to use now: none for a repeat, and two if it bears out a held one."""
         sender, seq = frame.message.sender, frame.payload.seq
-        sequence, released = self._sequences[sender], []
+        sequence, released = self.sequences[sender], []
         if sequence.is_repeat(seq, frame.tick):
             self._counts["dropped_duplicate"] += 1
             return []
@@ -84,7 +84,7 @@ class Reception:
     def on_heartbeat(self, sender: int, next_seq: int, tick: int, now: int) -> list[Received]:
         """Return the held frame that it bears out, if any."""
         released = self._release(sender, next_seq, _CONFIRMING_HEARTBEAT, now)
-        sequence = self._sequences[sender]
+        sequence = self.sequences[sender]
         sequence.on_heartbeat(next_seq, tick, now)
         if sequence.missing or sequence.broken:
             self.with_gaps.add(sender)
@@ -94,7 +94,7 @@ class Reception:
     def _release(self, sender: int, later_seq: int, most_apart: int, now: int) -> list[Received]:
         if (held := self._held.pop(sender, None)) is None:
             return []
-        sequence, seq = self._sequences[sender], held.payload.seq
+        sequence, seq = self.sequences[sender], held.payload.seq
         if not 0 < sequence.ahead(later_seq) - sequence.ahead(seq) <= most_apart:
             self._counts["dropped_out_of_sequence"] += 1
             return []
@@ -105,7 +105,7 @@ class Reception:
         """Return the requests to send, and whether frames are lost for good."""
         requests, lost = [], False
         for sender in sorted(self.with_gaps):
-            sequence = self._sequences.get(sender)
+            sequence = self.sequences.get(sender)
             if sequence and sequence.missing:
                 if not self._repair or sequence.is_hopeless(now, self._patience_ticks):
                     sequence.give_up()

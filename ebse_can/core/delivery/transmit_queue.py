@@ -81,7 +81,8 @@ class TransmitQueue:
 
     def transmit(self, send: Send, now_ns: int) -> None:
         """Hand frames to the kernel in order of ID, and leave only a few there."""
-        self.waiting.sort(key=_BY_ID)
+        if len(self.waiting) > 1:
+            self.waiting.sort(key=_BY_ID)
         # While mute, one heartbeat at a time tests the wire. More would burst out stale later.
         while self.waiting and len(self._in_kernel) < (1 if self.mute else MOST_IN_KERNEL):
             entry = self.waiting[-1 if self.mute else 0]
@@ -97,7 +98,8 @@ class TransmitQueue:
                 self._log[self._seq] = entry
                 self._seq = (self._seq + 1) & SEQUENCE_MASK
                 self.last_sequenced_ns = now_ns
-                self.newest_tick = max(self.newest_tick, entry.tick)
+                if entry.tick > self.newest_tick:
+                    self.newest_tick = entry.tick
             entry.data, entry.deadline_ns, entry.queued = data, now_ns + self._wait_ns, False
             self._in_kernel[message.id, data] = entry
             self.sent[message] += 1

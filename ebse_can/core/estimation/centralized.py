@@ -28,7 +28,7 @@ class CentralizedObserver:
             observer.predict(self._estimate, previous_inputs) if self._estimate else observer.start
         )
         innovation = [
-            0.0 if count is None else output.deviation(count) - guess
+            0.0 if count is None else count * output.resolution - output.operating_point - guess
             for output, count, guess in zip(self._outputs, counts, predicted, strict=True)
         ]
         for i, stand_in in gated.items() if gated else ():

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from math import isnan
 from operator import mul
-from typing import cast
+from typing import Any
 
 import numpy as np
 
@@ -70,7 +70,7 @@ class HeldInputs:
                 if not message.parts or is_whole(message, frames):
                     for place, i, resolution, point in terms[message]:
                         held[i] = counts[place] * resolution - point
-        return cast(Vector, held), held
+        return held, held  # type: ignore[return-value]  # all of them are held
 
     def decide(self, agent: Member, tick: Tick, hold: bool, announce: bool) -> list[Update]:
         """The frames that tell what was applied. `hold`: it no longer follows the controller."""
@@ -92,7 +92,7 @@ class HeldInputs:
     def _choose(
         self, groups: tuple[Group, ...], tick: Tick, applied: Applied, hold: bool, announce: bool
     ) -> tuple[int, ...]:
-        held = cast(Vector, tick.held)
+        held: Any = tick.held
         return tuple(
             [
                 i

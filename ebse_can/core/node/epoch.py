@@ -55,14 +55,8 @@ class Epoch:
         self.health = HealthMonitor(protocol, member, self.replica, self.trigger)
         self.change: SetpointChange | None = None  # the last one
         self.next_duty = SAMPLE
+        self.due_ns = self._schedule.start_ns(self.history.now + 1)  # on the network's clock
         self._peers_seen = tick  # when a peer last ran
-
-    @property
-    def due_ns(self) -> int:
-        """When `next_duty` is due, on the network's clock."""
-        if self.next_duty is CLOSE:
-            return self._schedule.start_ns(self.history.now) + self._schedule.window_ns
-        return self._schedule.start_ns(self.history.now + 1)
 
     @property
     def deserted(self) -> bool:

@@ -31,8 +31,8 @@ class HealthMonitor:
     ) -> Status:
         """`devices` are this tick's flags of sensors and actuators."""
         replica = self._replica
-        if not (devices or self.recovery.active or replica.has_news or replica.has_faults):
-            if bus_up and synchronized and replica.peers.running is self._running_seen:
+        if not (devices or self.recovery.active) and bus_up and synchronized and replica.is_quiet():
+            if replica.peers.running is self._running_seen:
                 self.flags = 0
                 return _GUARANTEED
         name, late = self._member.name, replica.punctuality.review()

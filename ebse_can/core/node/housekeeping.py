@@ -56,7 +56,7 @@ class Housekeeping:
         self, tick: int, now_ns: int, health: int, unhurried: int = 0, failed_groups: int = 0
     ) -> None:
         """Queue sync, heartbeat, repairs and the round's frames, in that order of right."""
-        leading, queue = self._time.leading, self._queue
+        leading, queue = self._time.master == self._rank, self._queue
         self._producer.failed_groups = failed_groups
         if not leading and self._is_idle(tick, now_ns, health):
             return

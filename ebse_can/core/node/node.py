@@ -60,6 +60,8 @@ class Node:
         self.tick = NEVER
         self.missed = range(0)  # the ticks that this wake-up found it had slept through
         self.lateness_ns = 0
+        self.backlog = False  # frames wait for room in the kernel
+        self.refusal: str | None = None  # why we must stop: a mismatch, or a duplicate node ID
         self.epochs = 0  # how often we have taken a network time
         self.sampled = Tick(NEVER)  # the tick that was last sampled
         self.estimate: Vector | None = None  # None while joining
@@ -93,6 +95,7 @@ class Node:
             receiver.listen(now_ns)
         if arrivals:
             receiver.receive(arrivals, now_ns)
+            self.refusal = receiver.admission.refusal
         if due and self.tick < 0:
             self._before_first_tick(now_ns)
         if receiver.epoch is not self._epoch:
@@ -109,7 +112,7 @@ class Node:
     def _advance(self, epoch: Epoch, network_ns: int) -> Duty:
         tick, closing = self._schedule.tick_at(network_ns), epoch.next_duty is CLOSE
         if tick < 0 or tick <= self.tick:
-            epoch.next_duty = SAMPLE
+            epoch.next_duty, epoch.due_ns = SAMPLE, self._schedule.start_ns(self.tick + 1)
             return CLOSE if closing else NO_DUTY
         self.missed = range(self.tick if closing else self.tick + 1, tick)
         if self.missed:
@@ -120,7 +123,8 @@ class Node:
             epoch.sleep_through(self.missed, self._actuation.applied)
         epoch.history.advance(tick)
         self.tick, epoch.next_duty = tick, CLOSE
-        self.lateness_ns = network_ns - self._schedule.start_ns(tick)
+        start_ns = self._schedule.start_ns(tick)
+        self.lateness_ns, epoch.due_ns = network_ns - start_ns, start_ns + self._schedule.window_ns
         return SAMPLE
 
     def _before_first_tick(self, now_ns: int) -> None:
@@ -158,8 +162,9 @@ class Node:
             name = self.protocol.network.agents[time.master].name
             self.notes.append(f"The time master is {name}.")
         devices = self._sampler.health | self._actuation.health
+        bus_up = self.link_up and not self._queue.mute
         return epoch.health.assess(
-            self.tick, devices, self._sampler.failed, self._bus_up, time.synchronized(self._now_ns)
+            self.tick, devices, self._sampler.failed, bus_up, time.synchronized(self._now_ns)
         )
 
     def _retract(self, tick: int, message: Message) -> None:
@@ -167,22 +172,14 @@ class Node:
             self._epoch.retract(tick, message)
 
     def transmit(self, send: Send) -> None:
-        if self._queue.waiting:
+        """Then, if there is a `backlog`, wake us soon even if nothing is due."""
+        if self.backlog or self._queue.waiting:
             self._queue.transmit(send, self._now_ns)
+            self.backlog = bool(self._queue.waiting) and self._bus_up
 
     @property
     def _bus_up(self) -> bool:
         return self.link_up and not self._queue.mute
-
-    @property
-    def backlog(self) -> bool:
-        """Frames wait for room in the kernel, so wake us soon even if nothing is due."""
-        return self._bus_up if self._queue.waiting else False
-
-    @property
-    def refusal(self) -> str | None:
-        """Why this agent must stop: a configuration mismatch, or a duplicate node ID."""
-        return self._receiver.admission.refusal
 
     @property
     def state(self) -> State:

@@ -13,7 +13,16 @@ from ebse_can.core.timesync import TimeSync
 from ebse_can.network.model import Member
 from ebse_can.wire.frame import Arrival
 from ebse_can.wire.messages import Kind, Message, Phase
-from ebse_can.wire.payloads import SEQUENCED, Failures, Heartbeat, KeepAlive, Sync, Tagged
+from ebse_can.wire.payloads import (
+    Data,
+    Failures,
+    Heartbeat,
+    KeepAlive,
+    Payload,
+    Request,
+    Sync,
+    Tagged,
+)
 
 
 class Receiver:
@@ -69,36 +78,42 @@ class Receiver:
         self._queue.forget()
 
     def receive(self, arrivals: Sequence[Arrival], now_ns: int) -> None:
+        """Tuned, with `Replica.on_data`: nearly every frame is a peer's data of the last tick."""
         by_id, decoders = self._protocol.by_id, self._protocol.codec.decoders
-        # Nearly every frame came within the last tick, and needs no look at the clock.
-        first_epoch, recent_ns = self.epoch, now_ns - self._protocol.schedule.period_ns
+        epoch, rank = self.epoch, self._member.rank
+        now = epoch.history.now if epoch else -1
+        recent_ns = now_ns - self._protocol.schedule.period_ns
         for frame_id, data, stamp_ns, own in arrivals:
-            message = by_id.get(frame_id)
-            if message is None:
+            if (message := by_id.get(frame_id)) is None:
                 self._counts["dropped_foreign"] += 1
             elif own:
                 self._on_echo(message, data, stamp_ns, now_ns)
             elif (payload := decoders[message](data)) is None:
                 self._counts["dropped_malformed"] += 1
-            elif message.sender == self._member.rank and not isinstance(payload, Heartbeat):
-                self._counts["dropped_own_id"] += 1
-            elif isinstance(payload, SEQUENCED):
-                if (epoch := self.epoch) is None:
-                    self._counts["dropped_no_time"] += 1
-                    continue
-                arrival = epoch.history.now
-                if stamp_ns <= recent_ns or arrival < 0 or epoch is not first_epoch:
-                    arrival = self.time.tick_at(stamp_ns)
-                epoch.replica.on_sequenced(message, payload, arrival, stamp_ns)
-            elif isinstance(payload, Heartbeat):
-                self._on_heartbeat(message.sender, payload, stamp_ns, now_ns)
-            elif not isinstance(payload, KeepAlive):
-                self._on_tagged(message.sender, payload, stamp_ns, now_ns)
-            elif self.epoch:
-                arrival = self.time.tick_at(stamp_ns)
-                self.epoch.replica.on_keep_alive(message.sender, payload, arrival)
+            elif type(payload) is Data and epoch and now >= 0 and message.sender != rank:
+                arrival = now if stamp_ns > recent_ns else self.time.tick_at(stamp_ns)
+                epoch.replica.on_data(message, payload, arrival, stamp_ns)
+            else:
+                self._dispatch(message, payload, stamp_ns, now_ns)
+                if self.epoch is not epoch:
+                    epoch = None
         if self.epoch and (congestion := self.epoch.replica.congestion):
             congestion.last_frame_ns = stamp_ns
+
+    def _dispatch(self, message: Message, payload: Payload, stamp_ns: int, now_ns: int) -> None:
+        sender, epoch = message.sender, self.epoch
+        if isinstance(payload, Heartbeat):
+            self._on_heartbeat(sender, payload, stamp_ns, now_ns)
+        elif sender == self._member.rank:
+            self._counts["dropped_own_id"] += 1
+        elif isinstance(payload, (Sync, Request, Failures)):
+            self._on_tagged(sender, payload, stamp_ns, now_ns)
+        elif epoch is None:
+            self._counts["dropped_no_time"] += 1
+        elif isinstance(payload, KeepAlive):
+            epoch.replica.on_keep_alive(sender, payload, self.time.tick_at(stamp_ns))
+        else:
+            epoch.replica.on_sequenced(message, payload, self.time.tick_at(stamp_ns), stamp_ns)
 
     def _on_echo(self, message: Message, data: bytes, stamp_ns: int, now_ns: int) -> None:
         self._queue.on_echo(message.id, data, now_ns)

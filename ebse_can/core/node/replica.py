@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from enum import Enum, auto
 from typing import NamedTuple
 
-from ebse_can.core.delivery import Congestion, Punctuality, Received, Reception
+from ebse_can.core.delivery import SEQUENCE_MASK, Congestion, Punctuality, Received, Reception
 from ebse_can.core.estimation import History, Tick, Trigger
 from ebse_can.core.membership import (
     CarryOn,
@@ -63,6 +63,7 @@ class Replica:
     ) -> None:
         self._protocol, self._schedule = protocol, protocol.schedule
         self._counts, self._on_settled, self._network_ns = counts, on_settled, network_ns
+        self._tick_mask = protocol.tick_mask
         self._listen_only, self.life = rank is None, life
         life.on(Event.TOOK_TIME_BEFORE_START if first_tick < 0 else Event.TOOK_RUNNING_TIME)
         settle = self._settle if on_settled else None
@@ -94,11 +95,34 @@ class Replica:
         if self._on_settled and tick.number >= self.results.valid_from:
             self._on_settled(tick)
 
+    def on_data(self, message: Message, payload: Data, arrival: int, stamp_ns: int) -> None:
+        """Tuned: `on_sequenced` for the expected frame of this tick or the last, on time."""
+        sender, sequence = message.sender, self.reception.sequences.get(message.sender)
+        seq, low, values = payload
+        age = (arrival - low) & self._tick_mask
+        tick = arrival - age
+        if (
+            sequence is None
+            or seq != sequence.expected & SEQUENCE_MASK
+            or age > 1
+            or tick + message.is_input <= self.closed
+            or tick < self.history.oldest
+            or arrival > self.peers.by_rank[sender].deadline
+            or self.congestion
+            or self.punctuality.late_shares
+        ):
+            self.on_sequenced(message, payload, arrival, stamp_ns)
+            return
+        sequence.expected += 1
+        if tick > sequence.newest:
+            sequence.newest = tick
+        self.history.put(tick, message, values)
+
     def on_sequenced(
         self, message: Message, payload: Sequenced, arrival: int, stamp_ns: int
     ) -> None:
         """A frame goes into its own tick, however late it is. `History.replay` does the rest."""
-        sender, tick = message.sender, unwrap(payload.tick, self._protocol.tick_mask, arrival)
+        sender, tick = message.sender, unwrap(payload.tick, self._tick_mask, arrival)
         peer = self.peers.by_rank[sender]
         if not peer.admitted or arrival > peer.deadline + 1:
             self._on_not_admitted(sender, arrival)
@@ -107,10 +131,6 @@ class Replica:
         elif not self.reception.accept_next(sender, payload.seq, tick):
             for frame in self.reception.accept_other(Received(message, payload, tick), arrival):
                 self._use(*frame, stamp_ns)
-        elif isinstance(payload, Data) and not self.congestion:
-            self.history.put(tick, message, payload.values)
-            if tick + message.is_input <= self.closed or self.punctuality.late_shares:
-                self._time_frame(message, tick, stamp_ns)
         else:
             self._use(message, payload, tick, stamp_ns)
             if message.is_data:
@@ -243,21 +263,21 @@ class Replica:
             for peer in self.peers.by_rank.values()
         )
 
-    @property
-    def has_news(self) -> bool:
-        return bool(
-            self.history.breached is not None
+    def is_quiet(self) -> bool:
+        """A quick test that there is neither a fault nor news, as on nearly every tick."""
+        return self.history.breached is None and not (
+            self.peers.faults
+            or self.reception.with_gaps
+            or self.ours_missing
+            or self.agreement.divergence
+            or self.agreement.other_gains
+            or self.life.isolated
             or self.results.jumps
             or self.frames_lost
             or self.congested
-            or not self.punctuality.idle
+            or self.punctuality.late_shares
+            or self.punctuality.late_since_close
         )
-
-    @property
-    def has_faults(self) -> bool:
-        """A quick test; `faults` may still find none."""
-        own = self.agreement.divergence or self.reception.with_gaps or self.life.isolated
-        return bool(own or self.ours_missing or self.peers.faults or self.agreement.other_gains)
 
     def faults(self, name: str, own: list[Fault], own_failures: Mapping[int, int]) -> list[Fault]:
         """`own`, what this copy knows against itself, and what it has heard against the others."""

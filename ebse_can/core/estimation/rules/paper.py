@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import cast
+from typing import Any
 
 import numpy as np
 
@@ -114,7 +114,7 @@ class _InnovationTrigger(Trigger):
     def decide(self, previous: Tick | None, tick: Tick) -> tuple[list[Update], bool]:
         if not (chosen := self._surprising(tick)):
             return [], True
-        counts = cast("list[int]", tick.samples)
+        counts: Any = tick.samples
         messages = self._packer.pack(chosen)
         return [(m, tuple([counts[i] for i in m.channels])) for m in messages], True
 
