@@ -3,14 +3,26 @@
 scipy is imported where it is used, as a running daemon does without it.
 """
 
+import contextlib
 import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from ebse_can.network.model import Array
+from ebse_can.network.placement import fixed_noise, place
 
 _RANK_TOLERANCE = 1e-10
 STABLE_BELOW = 1 - 1e-9
+REPRODUCIBLE_TO = 1e-7  # of a gain's largest entry
+_ROUNDING, _ROUNDING_TRIALS = 1e-15, 2
+_NOISE_ABOVE, _NOISE_BELOW = 1e-3, 1e-9  # a row's doubt over its size; its size over the largest
+_NEWTON_STEPS = 3
+
+_Design: TypeAlias = Callable[[Array, Array], Array]
+_Solver: TypeAlias = Callable[[Array, Array, Array, Array], Array]
 
 
 def spectral_radius(matrix: Array) -> float:
@@ -44,6 +56,8 @@ def unreachable_modes(A: Array, B: Array) -> list[complex]:
 def _riccati(A: Array, B: Array, Q: Array, R: Array) -> Array:
     from scipy.linalg import solve_discrete_are
 
+    if not Q.any() and spectral_radius(A) < STABLE_BELOW:
+        return np.zeros_like(A)  # the solver would give its rounding
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -56,50 +70,87 @@ def _riccati(A: Array, B: Array, Q: Array, R: Array) -> Array:
     return np.asarray(solution, dtype=float)
 
 
+def _polished_riccati(A: Array, B: Array, Q: Array, R: Array) -> Array:
+    """With Newton's steps, which win back the digits that the solver loses on a stiff problem."""
+    P = _riccati(A, B, Q, R)
+    with np.errstate(all="ignore"):
+        for _ in range(_NEWTON_STEPS):
+            K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+            P = _steady_covariance((A - B @ K).T, (Q + Q.T) / 2 + K.T @ R @ K)
+    return P
+
+
 def kalman_gain(A: Array, C: Array, Q: Array, R: Array) -> Array:
     """The current-estimate gain P Cᵀ (C P Cᵀ + R)⁻¹."""
-    P = _riccati(A.T, C.T, Q, R)
-    return np.asarray(np.linalg.solve(C @ P @ C.T + R, C @ P).T, dtype=float)
+
+    def design(solver: _Solver, A: Array, C: Array) -> Array:
+        P = solver(A.T, C.T, Q, R)
+        return np.asarray(np.linalg.solve(C @ P @ C.T + R, C @ P).T, dtype=float)
+
+    designs = [partial(design, solver) for solver in (_riccati, _polished_riccati)]
+    return _reproducible(designs, A, C, "kalman")
 
 
 def lqr_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
     """The discrete LQR gain, with u = F x."""
-    P = _riccati(A, B, Q, R)
-    return np.asarray(-np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), dtype=float)
+
+    def design(solver: _Solver, A: Array, B: Array) -> Array:
+        P = solver(A, B, Q, R)
+        return np.asarray(-np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), dtype=float)
+
+    designs = [partial(design, solver) for solver in (_riccati, _polished_riccati)]
+    return _reproducible(designs, A, B, "lqr")
 
 
 def pole_gain(A: Array, C: Array, poles: list[complex]) -> Array:
-    """The L that gives (I - LC)A these discrete poles."""
-    from scipy.signal import place_poles
-
-    # Redundant sensors make CA rank-deficient, which the placement cannot take.
-    left, sizes, right = np.linalg.svd(C @ A, full_matrices=False)
-    rank = int((sizes > _RANK_TOLERANCE * sizes[0]).sum())
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            placed = place_poles(A.T, right[:rank].T, np.array(poles))
-    except ValueError:
-        raise ValueError(
-            "these poles cannot be placed. Give complex poles in conjugate pairs, "
-            "move repeated ones a little apart, or use observer.kalman."
-        ) from None
-    L = np.asarray(placed.gain_matrix.T / sizes[:rank] @ left[:, :rank].T, dtype=float)
-    reached = np.linalg.eigvals(A - L @ C @ A)
-    if max(np.abs(reached - pole).min() for pole in poles) > 1e-4:
-        raise ValueError(
-            "these poles cannot be placed, as the outputs do not show every state. "
-            "Use observer.kalman."
-        )
-    return L
+    """An L that gives (I - LC)A these discrete poles, and the same one on every processor."""
+    return _reproducible([partial(place, poles=poles)], A, C, "poles")
 
 
-def influence(dynamics: Array, gain: Array) -> Array:
-    """Each state's standard deviation when unit white noise enters through `gain`."""
-    covariance, power = gain @ gain.T, dynamics
+def _reproducible(designs: Sequence[_Design], A: Array, other: Array, key: str) -> Array:
+    """Every board designs for itself, so refuse a gain that other rounding would move.
+
+    `designs` are ways to one and the same gain, and `other` is B or C.
+    """
+    gain = designs[0](A, other)
+    letter, loop = ("F", A + other @ gain) if key == "lqr" else ("L", A - gain @ other @ A)
+    if spectral_radius(loop) >= STABLE_BELOW:
+        return gain  # it is refused as unstable, which is the better news
+    for design in designs:
+        with contextlib.suppress(ValueError):
+            found = gain if design is designs[0] else design(A, other)
+            doubt, size = _rounding_error(design, A, other, found), np.abs(found).max(axis=1)
+            if doubt.max() <= REPRODUCIBLE_TO * size.max():
+                # A row of mere rounding would size that state's budgets, differently on each board.
+                found[(doubt > _NOISE_ABOVE * size) & (size < _NOISE_BELOW * size.max())] = 0
+                return found
+    rows = "".join(f"  {row},\n" for row in gain.tolist())
+    raise ValueError(
+        "this design is so ill-conditioned that another processor would compute other gains from "
+        f"it. Choose a milder one, or write these gains in place of `{key}`, in the file of every "
+        f"board:\n{letter} = [\n{rows}]"
+    )
+
+
+def _rounding_error(design: _Design, A: Array, other: Array, gain: Array) -> Array:
+    """How far each row of the gain moves when the matrices differ in their last bits."""
+    trials = [
+        design(*(M * (1 + _ROUNDING * fixed_noise(M.shape, seed)) for M in (A, other)))
+        for seed in range(_ROUNDING_TRIALS)
+    ]
+    return np.asarray(np.abs(np.array(trials) - gain).max(axis=(0, 2)), dtype=float)
+
+
+def _steady_covariance(dynamics: Array, added: Array) -> Array:
+    covariance, power = added, dynamics
     for _ in range(40):  # each pass doubles the number of terms summed
         covariance = covariance + power @ covariance @ power.T
         power = power @ power
         if np.abs(power).max() < 1e-9:
             break
-    return np.sqrt(np.maximum(np.diag(covariance), 0))
+    return covariance
+
+
+def influence(dynamics: Array, gain: Array) -> Array:
+    """Each state's standard deviation when unit white noise enters through `gain`."""
+    return np.sqrt(np.maximum(np.diag(_steady_covariance(dynamics, gain @ gain.T)), 0))
