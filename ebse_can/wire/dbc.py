@@ -6,9 +6,7 @@ from collections import OrderedDict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from cantools.database import can as dbc
-from cantools.database.can.formats.dbc.dbc_specifics import DbcSpecifics
-from cantools.database.conversion import BaseConversion
+from cantools import database as dbc
 
 from ebse_can.network.model import Network
 from ebse_can.wire.messages import Field, Kind, Message, width
@@ -101,19 +99,17 @@ def _signals(
 ) -> list[dbc.Signal]:
     signals = []
     for field, name in zip(fields, names, strict=False):
-        choices: Any = field.choices and OrderedDict((s.value, s.name) for s in field.choices)
-        conversion = BaseConversion.factory(
-            field.scale, field.offset, choices or None, field.is_float
-        )
         signal = dbc.Signal(
             name,
             start,
             field.bits,
             is_signed=field.signed or field.is_float,
-            conversion=conversion,
             unit=dbc_text(field.unit) or None,
             **paging,
         )
+        signal.is_float, signal.scale, signal.offset = field.is_float, field.scale, field.offset
+        if field.choices:
+            signal.choices = OrderedDict((each.value, each.name) for each in field.choices)
         if field.flags:
             signal.comment = ", ".join(f"{flag.value} {flag.name}" for flag in field.flags)
         if field.high is not None:
@@ -135,17 +131,17 @@ def dbc_string(network: Network, messages: Sequence[Message]) -> str:
         ],
         [dbc.Node(name) for name in nodes],
         version=dbc_text(f"{network.name}, fingerprint {network.fingerprint:06X}"),
-        dbc_specifics=_fd_attributes() if network.file.bus.fd else None,
+        dbc_specifics=_fd_template().dbc if network.file.bus.fd else None,
         strict=False,
     )
     return database.as_dbc_string()
 
 
-def _fd_attributes() -> DbcSpecifics | None:
+def _fd_template() -> dbc.Database:
     """Without BusType, cantools writes no frame as FD."""
     template = dbc.Database()
     template.add_dbc_string(
         'VERSION ""\nBA_DEF_ "BusType" STRING ;\nBA_DEF_DEF_ "BusType" "CAN";\n'
         'BA_ "BusType" "CAN FD";\n'
     )
-    return template.dbc
+    return template
