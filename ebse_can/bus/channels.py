@@ -13,6 +13,7 @@ from typing import Any
 
 import can
 
+from ebse_can.bus.guarded import GuardedBus
 from ebse_can.bus.local import LocalBus
 from ebse_can.errors import EbseError, InputError, suggest
 from ebse_can.wire.frame import Frame
@@ -42,7 +43,12 @@ class Channel:
     def kind(self) -> str:
         return self.interface or (LOCAL if "/" in self.name else SOCKETCAN)
 
-    def open(self, **options: Any) -> can.BusABC:
+    @property
+    def is_adapter(self) -> bool:
+        """Whether python-can drives the device itself. Any call on it may then take seconds."""
+        return self.kind not in (LOCAL, SOCKETCAN)
+
+    def check_name(self) -> None:
         if self.kind == "udp_multicast":
             raise InputError(
                 "The udp_multicast interface sends to the whole LAN. Use `ebse-can bus` instead."
@@ -52,20 +58,32 @@ class Channel:
             raise InputError(f"python-can has no interface {self.kind!r}. {cure}")
         if not self.name:
             raise InputError("The channel's name is empty. Name a link, such as can0.")
-        if self.kind not in (LOCAL, SOCKETCAN):
-            rates = {"bitrate": self.bitrate, "data_bitrate": self.data_bitrate}
-            options |= {key: rate for key, rate in rates.items() if rate}
+
+    def open(self, **options: Any) -> can.BusABC:
+        self.check_name()
+        if self.is_adapter:
+            return self._open_adapter(options)
         try:
             if self.kind == LOCAL:
                 return LocalBus(self.name, **options)
-            if self.kind == SOCKETCAN:
-                _require_link(self.name)
-            numbered = self.kind != SOCKETCAN and self.name.isdecimal()
-            return can.Bus(
-                int(self.name) if numbered else self.name, self.kind, ignore_config=True, **options
-            )
+            _require_link(self.name)
+            return can.Bus(self.name, SOCKETCAN, ignore_config=True, **options)
         except (OSError, can.CanError, ValueError, TypeError, ImportError) as error:
             raise LinkError(self._explain(error)) from None
+
+    def _open_adapter(self, options: dict[str, Any]) -> GuardedBus:
+        rates = {"bitrate": self.bitrate, "data_bitrate": self.data_bitrate}
+        options |= {key: rate for key, rate in rates.items() if rate}
+        name = int(self.name) if self.name.isdecimal() else self.name
+        try:
+            return GuardedBus(can.Bus(name, self.kind, ignore_config=True, **options))
+        except Exception as error:  # each interface raises what its vendor's library does
+            cure = "Check the adapter."
+            if isinstance(error, can.CanInterfaceNotImplementedError | ImportError | NameError):
+                cure = "Install the library that python-can needs for it (slcan: pyserial)."
+            raise LinkError(
+                f"Cannot open {self.kind} channel {self.name}: {str(error).rstrip('.')}. {cure}"
+            ) from None
 
     def _explain(self, error: Exception) -> str:
         if self.kind == LOCAL:
@@ -73,8 +91,6 @@ class Channel:
                 f"No local bus answers at {self.name} ({error}). "
                 f"Start one with `ebse-can bus {self.name}`."
             )
-        if self.kind != SOCKETCAN:
-            return f"Cannot open {self.kind} channel {self.name}: {error}. Check the adapter."
         if Path(self.name).is_socket():
             return f"There is no CAN link {self.name}. For that local bus, write ./{self.name}."
         if getattr(error, "errno", None) in (errno.EAFNOSUPPORT, errno.EPROTONOSUPPORT):

@@ -53,7 +53,7 @@ def place(A: Array, C: Array, poles: Sequence[complex]) -> Array:
 def fixed_noise(shape: tuple[int, ...], seed: int) -> Array:
     """Numbers in [-1, 1) that, unlike a generator's, no release of numpy may change."""
     words = hashlib.shake_128(bytes([seed])).digest(4 * math.prod(shape))
-    return np.frombuffer(words, dtype="<i4").reshape(shape) / 2.0**31
+    return np.asarray(np.frombuffer(words, dtype="<i4").reshape(shape) / 2.0**31, dtype=float)
 
 
 def _by_scipy(A: Array, H: Array, poles: Sequence[complex]) -> Array:
@@ -98,7 +98,7 @@ def _by_projection(A: Array, H: Array, poles: Sequence[complex]) -> Array:
 def _widest(rows: NDArray[Any]) -> NDArray[Any]:
     """The coordinates that make |det X| largest, given these columns' rows of its inverse."""
     if len(rows) == 1:
-        return rows[0].real
+        return np.asarray(rows[0].real)
     # A conjugate pair scales it by |rows[0] x|² - |rows[1] x|², which has one positive direction.
     form = np.outer(rows[0].conj(), rows[0]) - np.outer(rows[1].conj(), rows[1])
     return np.asarray(np.linalg.eigh(form)[1][:, -1])

@@ -1,0 +1,30 @@
+"""A daemon's connection to the bus. It never blocks, never raises, and reopens by itself.
+
+The daemon drains a link when its timer fires and gives the event loop no reader for it, as uvloop
+drops a reader for good after the POLLERR of a link that goes down.
+"""
+
+from ebse_can.bus.channels import LOCAL, SOCKETCAN, Channel
+from ebse_can.bus.links.adapter import Adapter, PythonCanLink
+from ebse_can.bus.links.base import BUS_OFF, DOWN, MISSING, STATES, UP, Link
+from ebse_can.bus.links.local import LocalLink
+from ebse_can.bus.links.socketcan import SocketCanLink, id_filters
+from ebse_can.network.schema import BusTable
+
+__all__ = [
+    "BUS_OFF",
+    "DOWN",
+    "MISSING",
+    "STATES",
+    "UP",
+    "Adapter",
+    "Link",
+    "id_filters",
+    "open_link",
+]
+
+
+def open_link(name: str, interface: str | None, bus: BusTable, ids: range) -> Link:
+    channel = Channel(name, interface, round(bus.bitrate), round(bus.data_bitrate or 0))
+    kinds: dict[str, type[Link]] = {SOCKETCAN: SocketCanLink, LOCAL: LocalLink}
+    return kinds.get(channel.kind, PythonCanLink)(channel, bus, ids)

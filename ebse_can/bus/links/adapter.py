@@ -1,0 +1,154 @@
+"""The link to any other python-can interface, on which every call may block."""
+
+import contextlib
+import queue
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from typing import Any
+
+import can
+
+from ebse_can.bus.channels import Channel, LinkError
+from ebse_can.bus.guarded import GuardedBus
+from ebse_can.bus.links.base import MISSING, MOST_PER_DRAIN, UP, Link
+from ebse_can.network.schema import BusTable
+from ebse_can.wire.frame import Arrival
+
+_MOST_UNSENT = 10  # as in SocketCAN's queue
+_POLL_S = _SEND_TIMEOUT_S = _REOPEN_S = 0.1
+_STALE_S = 0.5
+_FAILING_S = 1.0  # some interfaces show that they are unplugged only by failing to send
+_CLOSE_S = 0.5
+_EVENTS = ("link_faults", "frames_garbled", "sends_failed", "receive_overflows")
+
+
+class Adapter:
+    """An adapter behind two threads: one sends, and one receives, closes and reopens.
+
+    Only the first opening and `close` wait. `on_frame` is called in those threads, with each frame
+    and whether it is one of ours that the adapter has taken.
+    """
+
+    def __init__(
+        self,
+        channel: Channel,
+        options: dict[str, Any],
+        on_frame: Callable[[can.Message, bool], None] = lambda message, own: None,
+    ) -> None:
+        self._channel, self._options, self._on_frame = channel, options, on_frame
+        # No key is added later, so another thread can read it at any time.
+        self.counts = Counter(dict.fromkeys(_EVENTS, 0))
+        self._bus: GuardedBus | None = self._open()
+        self._unsent: queue.SimpleQueue[tuple[can.Message, float] | None] = queue.SimpleQueue()
+        self._closing, self._reopen_wanted = threading.Event(), threading.Event()
+        self._sender = threading.Thread(target=self._send_all, daemon=True)
+        self._receiver = threading.Thread(target=self._stay_open, daemon=True)
+        self._sender.start()
+        self._receiver.start()
+
+    @property
+    def is_open(self) -> bool:
+        return self._bus is not None
+
+    def send(self, message: can.Message) -> bool:
+        if self._bus is None or self._unsent.qsize() >= _MOST_UNSENT:
+            return False
+        self._unsent.put((message, time.monotonic() + _STALE_S))
+        return True
+
+    def close(self) -> None:
+        """The last frames get a moment to leave. An adapter that hangs is left behind."""
+        self._unsent.put(None)
+        self._sender.join(_CLOSE_S)
+        self._closing.set()
+        self._receiver.join(_CLOSE_S)
+
+    def _open(self) -> GuardedBus:
+        bus = self._channel.open(**self._options)
+        assert isinstance(bus, GuardedBus)
+        return bus
+
+    def _stay_open(self) -> None:
+        while True:
+            if bus := self._bus:
+                self._receive(bus)
+                self._bus = None
+                self.counts["link_faults"] += not self._closing.is_set()
+                bus.shutdown()
+            if self._closing.wait(_REOPEN_S):
+                return
+            with contextlib.suppress(LinkError):
+                self._bus = self._open()
+                self._reopen_wanted.clear()
+
+    def _receive(self, bus: GuardedBus) -> None:
+        """Return when the adapter fails, or is to be closed."""
+        before = self.counts["frames_garbled"]
+        with contextlib.suppress(can.CanError):
+            while not self._closing.is_set() and not self._reopen_wanted.is_set():
+                message = bus.recv(_POLL_S)
+                self.counts["frames_garbled"] = before + bus.garbled
+                # Some adapters echo unasked, and our own frames would look like a twin's.
+                if message is not None and message.is_rx:
+                    self._on_frame(message, False)
+
+    def _send_all(self) -> None:
+        failing_since_s: float | None = None
+        for message, stale_s in iter(self._unsent.get, None):
+            if (bus := self._bus) is None or (now_s := time.monotonic()) > stale_s:
+                self.counts["sends_failed"] += 1
+                continue
+            try:
+                bus.send(message, _SEND_TIMEOUT_S)
+            except can.CanError:
+                self.counts["sends_failed"] += 1
+                failing_since_s = failing_since_s or now_s
+                if now_s - failing_since_s >= _FAILING_S:
+                    failing_since_s = None
+                    self._reopen_wanted.set()
+            else:
+                failing_since_s = None
+                self._on_frame(message, True)
+
+
+class PythonCanLink(Link):
+    """Adapters' stamps and echoes differ, so we make both ourselves.
+
+    A frame is stamped as its thread gets it, and counts as sent once the adapter has it.
+    """
+
+    def __init__(self, channel: Channel, bus: BusTable, ids: range) -> None:
+        super().__init__(channel, bus, ids)
+        self._waiting: deque[Arrival] = deque()
+        self._adapter = Adapter(channel, {"fd": True} if bus.fd else {}, self._take)
+        self.counts = self._adapter.counts
+
+    def _take(self, message: can.Message, own: bool) -> None:
+        if message.is_error_frame or message.is_remote_frame:
+            return
+        frame_id = message.arbitration_id
+        if message.is_extended_id == self._table.extended_ids and frame_id in self._ids:
+            if len(self._waiting) < MOST_PER_DRAIN:
+                self._waiting.append((frame_id, bytes(message.data), time.time_ns(), own))
+            else:
+                self.counts["receive_overflows"] += 1
+
+    def drain(self) -> list[Arrival]:
+        self.state = UP if self._adapter.is_open else MISSING
+        return [self._waiting.popleft() for _ in range(len(self._waiting))]
+
+    def send(self, frame_id: int, data: bytes) -> bool:
+        table = self._table
+        message = can.Message(
+            arbitration_id=frame_id,
+            data=data,
+            is_extended_id=table.extended_ids,
+            is_fd=table.fd,
+            bitrate_switch=bool(table.data_bitrate),
+        )
+        return self._adapter.send(message)
+
+    def close(self) -> None:
+        self._adapter.close()
