@@ -1,14 +1,9 @@
-"""A bus for machines with no CAN: a hub on a Unix socket, and its python-can interface.
-
-The hub stamps each frame with the wall clock, as the kernel does, and gives it to every client,
-the sender included. It models neither bit time nor arbitration.
-"""
+"""A bus for machines with no CAN: the records on its Unix socket, and its python-can interface."""
 
 import contextlib
 import select
 import socket
 import struct
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,8 +16,6 @@ RECORD = struct.Struct("=qIBBxx64s")  # stamp in ns, ID with SocketCAN's flags, 
 EXTENDED, REMOTE, ERROR = 0x80000000, 0x40000000, 0x20000000
 ID_MASK = 0x1FFFFFFF
 FD, OWN = 1, 2
-_FLAGS_AT = 13
-_READ_BYTES = RECORD.size * 512
 
 
 class LocalBus(can.BusABC):
@@ -36,12 +29,12 @@ class LocalBus(can.BusABC):
         **options: Any,
     ) -> None:
         self.socket = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM)
+        self.socket.setblocking(False)  # or connecting to a frozen hub could wait for ever
         try:
             self.socket.connect(channel)
         except OSError:
             self.socket.close()
             raise
-        self.socket.setblocking(False)
         self.channel_info = f"local bus {channel}"
         self._echo, self._partial = receive_own_messages, b""
         super().__init__(channel, can_filters, **options)
@@ -116,55 +109,3 @@ def listening_socket(path: Path) -> Iterator[socket.socket]:
             yield server
         finally:
             path.unlink(missing_ok=True)
-
-
-class _Client:
-    def __init__(self, connection: socket.socket) -> None:
-        self.connection = connection
-        self.unread = self.unsent = b""
-
-    def give(self, records: bytes) -> None:
-        """A client that does not read loses whole frames, as with a full receive buffer."""
-        waiting = self.unsent + records
-        try:
-            sent = self.connection.send(waiting, socket.MSG_NOSIGNAL)
-        except OSError:
-            sent = 0
-        self.unsent = waiting[sent : sent + (len(waiting) - sent) % RECORD.size]
-
-
-def run_hub(server: socket.socket) -> None:
-    """Serve until interrupted."""
-    clients: dict[int, _Client] = {}
-    with select.epoll() as poller:
-        poller.register(server, select.EPOLLIN)
-        while True:
-            for descriptor, _ in poller.poll():
-                if sender := clients.get(descriptor):
-                    if not _relay(sender, clients):
-                        clients.pop(descriptor).connection.close()
-                else:
-                    with contextlib.suppress(OSError):
-                        connection, _ = server.accept()
-                        connection.setblocking(False)
-                        clients[connection.fileno()] = _Client(connection)
-                        poller.register(connection, select.EPOLLIN)
-
-
-def _relay(sender: _Client, clients: dict[int, _Client]) -> bool:
-    try:
-        chunk = sender.connection.recv(_READ_BYTES)
-    except OSError:
-        return False
-    received = sender.unread + chunk
-    whole = len(received) - len(received) % RECORD.size
-    records, sender.unread = bytearray(received[:whole]), received[whole:]
-    stamp = struct.pack("=q", time.time_ns())
-    for start in range(0, whole, RECORD.size):
-        records[start : start + len(stamp)] = stamp
-    heard = bytes(records)
-    for start in range(_FLAGS_AT, whole, RECORD.size):
-        records[start] |= OWN
-    for client in clients.values():
-        client.give(bytes(records) if client is sender else heard)
-    return bool(chunk)

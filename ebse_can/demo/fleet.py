@@ -47,9 +47,13 @@ def stop(process: subprocess.Popen[bytes]) -> bytes:
 
 
 @contextlib.contextmanager
-def local_bus(folder: Path) -> Iterator[str]:
+def local_bus(
+    folder: Path, bitrate: float | None = None, data_bitrate: float | None = None
+) -> Iterator[str]:
+    """Serve a bus, and give its channel. With no bit rate, frames take no time."""
     path, log = folder / "bus.sock", folder / "bus.txt"
-    hub = spawn(["bus", str(path)], log)
+    rates = {"bitrate": bitrate, "data-bitrate": data_bitrate}
+    hub = spawn(["bus", str(path), *(f"--{k}={rate}" for k, rate in rates.items() if rate)], log)
     try:
         deadline_s = time.monotonic() + _START_TIMEOUT_S
         while not _answers(path):
