@@ -60,6 +60,7 @@ def _agent_file(network: Network, agent: Member, network_name: str, channel: str
     plant = f"/dev/shm/ebse-can-{network.fingerprint:06x}.plant"
     parts = [
         "# What is particular to this board. docs/files.md lists every key.\n"
+        "# Give this file to `ebse-can doctor` to see whether the board can hold the tick.\n"
         f"format = 1\nnetwork = {_quoted(network_name)}\nagent = {_quoted(agent.name)}\n"
         f"channel = {_quoted(os.path.abspath(channel) if '/' in channel else channel)}\n"
         "# metrics_port = 9464\n"
