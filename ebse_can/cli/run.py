@@ -45,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from ebse_can.daemon.aside import compute_aside
     from ebse_can.daemon.process import run_process
+    from ebse_can.daemon.safe_record import leaving_record
     from ebse_can.daemon.settings import load_settings
     from ebse_can.files.output import appending, refuse_overlap
     from ebse_can.results.tables import settled_writer
@@ -61,6 +62,8 @@ def run(arguments: argparse.Namespace) -> None:
         if arguments.out:
             out = stack.enter_context(appending(arguments.out))
             on_settled = settled_writer(settings.network, out, not arguments.out.stat().st_size)
+        if not arguments.plant:  # which would stand in for the actuators that the file names
+            stack.enter_context(leaving_record(settings))
         summary = run_process(settings, arguments.ticks or math.inf, on_settled)
     if arguments.json:
         print_json(summary)

@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
 
+from ebse_can.daemon.presence import Presence
+from ebse_can.daemon.safe_state import SAFE_PAUSE_S, SAFE_TRIES
 from ebse_can.daemon.settings import Settings
 from ebse_can.drivers.base import (
     Actuator,
@@ -26,7 +28,6 @@ _log = logging.getLogger(__name__)
 _GIVEN = SensorOptions(driver="given")
 _GOOD_TICKS = 20
 _ODD_PART_OF_RANGE = 0.02
-_SAFE_TRIES, _SAFE_PAUSE_S = 10, 0.03  # udev needs a moment after a PWM channel is exported
 
 
 def _check_names(settings: Settings, section: str, have: Collection[str], need: list[str]) -> None:
@@ -42,6 +43,23 @@ def _check_names(settings: Settings, section: str, have: Collection[str], need: 
                 f"{place}: {agent} has no driver for {name!r}. Add a [{section}.{name}] table to "
                 "its agent file, or run with --recording or --plant."
             )
+
+
+def check_sensors(settings: Settings, given: Collection[str]) -> None:
+    """Raise InputError unless there is a driver for each name that needs one, and for no other."""
+    names = [channel.name for channel in settings.network.driven_by(settings.member)[0]]
+    _check_names(settings, "sensors", {*settings.file.sensors, *given}, names)
+
+
+def check_actuators(settings: Settings, given: Collection[str]) -> None:
+    have = {*settings.file.actuators, *given}
+    if settings.network.F is None and have:
+        raise InputError(
+            f"{settings.source}: actuators: the network has no [controller], so its inputs "
+            "are read, not driven. Move them under [sensors], or add a controller."
+        )
+    names = [channel.name for channel in settings.network.driven_by(settings.member)[1]]
+    _check_names(settings, "actuators", have, names)
 
 
 def _same(sensor: Sensor) -> Sensor:
@@ -71,7 +89,7 @@ class Sensors:
 
     def __init__(self, settings: Settings, context: Context, given: Mapping[str, Sensor]) -> None:
         names = [channel.name for channel in settings.network.driven_by(settings.member)[0]]
-        _check_names(settings, "sensors", {*settings.file.sensors, *given}, names)
+        check_sensors(settings, given)
         self._reporter = _Reporter()
         self._all: list[tuple[str, Source, Options]] = []
         try:
@@ -114,13 +132,8 @@ class Sensors:
 class Actuators:
     def __init__(self, settings: Settings, context: Context, given: Mapping[str, Actuator]) -> None:
         network, member, tables = settings.network, settings.member, settings.file.actuators
-        if network.F is None and (tables or given):
-            raise InputError(
-                f"{settings.source}: actuators: the network has no [controller], so its inputs "
-                "are read, not driven. Move them under [sensors], or add a controller."
-            )
+        check_actuators(settings, given)
         channels = network.driven_by(member)[1]
-        _check_names(settings, "actuators", {*tables, *given}, [each.name for each in channels])
         self._safe = [channel.safe for channel in channels]
         self._odd = {c.name: _ODD_PART_OF_RANGE * (c.high - c.low) * c.resolution for c in channels}
         self._reporter = _Reporter()
@@ -130,6 +143,7 @@ class Actuators:
             else (c.name, *make_actuator(tables[c.name], context, c.name, settings.source))
             for c in channels
         ]
+        self._presence = Presence(network.name, member.name)
 
     def write(self, values: list[float]) -> list[float]:
         """Apply the values. Return what each actuator really did, or NaN if it failed."""
@@ -168,12 +182,13 @@ class Actuators:
 
     def make_safe(self) -> list[float]:
         """As `write`, with the safe values, and with a few tries. Not for use within a tick."""
-        for _ in range(_SAFE_TRIES - 1):
+        for _ in range(SAFE_TRIES - 1):
             if not any(map(math.isnan, applied := self.write(self._safe))):
                 return applied
-            time.sleep(_SAFE_PAUSE_S)
+            time.sleep(SAFE_PAUSE_S)
         return self.write(self._safe)
 
     def close(self) -> None:
         for _, actuator, _ in self._all:
             close_quietly(actuator)
+        self._presence.close()

@@ -5,12 +5,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Protocol, TypeVar
 
 from pydantic import AfterValidator, Field
 
 from ebse_can.files.tables import Table
-from ebse_can.network.model import Network
+
+if TYPE_CHECKING:  # `ebse-can safe` must not wait for numpy
+    from ebse_can.network.model import Network
 
 T = TypeVar("T")
 
@@ -73,7 +75,7 @@ class SensorOptions(Options):
 class Context:
     """`folder` is where relative paths start. `shared` holds what several drivers use."""
 
-    network: Network
+    network: "Network"
     folder: Path
     shared: dict[object, Any] = field(default_factory=dict)
 

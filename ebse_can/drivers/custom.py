@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import os
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -17,17 +18,23 @@ def installed(section: str) -> dict[str, str]:
     return {point.name: point.value for point in entry_points(group=f"ebse_can.{section}")}
 
 
+def import_path(name: str, section: str) -> str:
+    """The "module:Class" that a driver's name stands for."""
+    return name if ":" in name else installed(section)[name]
+
+
 def load_class(name: str, section: str, folder: Path, options: dict[str, Any]) -> Callable[[], Any]:
     """`name` is "module:Class", with the module installed or in `folder`, or an entry point."""
-    module, _, attribute = (name if ":" in name else installed(section)[name]).partition(":")
+    module, _, attribute = import_path(name, section).partition(":")
     if str(folder) not in sys.path:
         sys.path.append(str(folder))
     try:
         loaded = importlib.import_module(module)
     except Exception as error:  # importing runs the user's code
-        raise InputError(
-            f"driver: cannot load {name!r}: {error!r}. Install the module, or put it in {folder}."
-        ) from None
+        cure = f"Install the module, or put it in {folder}."
+        if isinstance(error, OSError) and not os.access(os.curdir, os.W_OK):
+            cure = "Start in a folder that is writable: lgpio, for one, makes a pipe there."
+        raise InputError(f"driver: cannot load {name!r}: {error!r}. {cure}") from None
     if (found := getattr(loaded, attribute, None)) is None:
         cure = suggest(attribute, dict(inspect.getmembers(loaded, inspect.isclass)))
         raise InputError(f"driver: {module} has no {attribute!r}. {cure}")
