@@ -2,8 +2,8 @@
 
     python benchmarks/core.py NET START_S
 
-It runs under any release, and prints microseconds a tick. It starts at the wall-clock time given, so
-that two of it can share a core, and with it the host's drift.
+It runs under any release, and prints microseconds a tick. It starts at the wall-clock time given,
+so that two of it can share a core, and with it the host's drift.
 """
 
 import sys

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from ebse_can.cli import _options
 from ebse_can.cli._printing import print_json
+from ebse_can.errors import InputError
 
 if TYPE_CHECKING:
     from ebse_can.daemon.settings import Settings
@@ -36,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     stand_in(
         "--plant", metavar="FILE", type=os.path.abspath, help="a simulated plant, shared there"
     )
+    add("--plant-model", metavar="MODULE:OBJECT", help="your own equations for that plant")
     _options.add_seed(parser)
     add("--ticks", metavar="N", type=_options.whole(1), help="stop when the network has run N")
     add("--out", metavar="OUT.csv", type=Path, help="append each tick's settled estimate")
@@ -46,15 +48,20 @@ def run(arguments: argparse.Namespace) -> None:
     from ebse_can.daemon.aside import compute_aside
     from ebse_can.daemon.process import run_process
     from ebse_can.daemon.safe_record import leaving_record
-    from ebse_can.daemon.settings import load_settings
+    from ebse_can.daemon.settings import load_settings, with_plant_ready
     from ebse_can.files.output import appending, refuse_overlap
     from ebse_can.results.tables import settled_writer
 
     overrides = {k: v for k in _OVERRIDES if (v := getattr(arguments, k)) is not None}
     if "/" in overrides.get("channel", "") and not arguments.interface:
         overrides["channel"] = os.path.abspath(overrides["channel"])
-    settings = compute_aside(lambda: load_settings(arguments.file, overrides))
-    settings = _with_stand_ins(settings, arguments)
+    if arguments.plant_model and not arguments.plant:
+        raise InputError("--plant-model is for the plant of --plant. Add that, or remove it.")
+    settings = compute_aside(
+        lambda: with_plant_ready(
+            _with_stand_ins(load_settings(arguments.file, overrides), arguments)
+        )
+    )
     read = [arguments.file, Path(settings.network.source), arguments.recording]
     refuse_overlap([Path(each) for each in read if each], [arguments.out])
     with ExitStack() as stack:
@@ -78,6 +85,7 @@ def _with_stand_ins(settings: "Settings", arguments: argparse.Namespace) -> "Set
         tables["sensors"] = dict.fromkeys(sensors, recording)
     elif arguments.plant:
         plant = {"driver": "plant", "path": arguments.plant, "seed": arguments.seed}
+        plant |= {"model": arguments.plant_model} if arguments.plant_model else {}
         tables["sensors"] = dict.fromkeys(sensors, plant)
         tables["actuators"] = dict.fromkeys(actuators, plant)
     return replace(settings, file=settings.file.model_copy(update=tables))

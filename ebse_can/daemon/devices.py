@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
 
-from ebse_can.daemon.presence import Presence
+from ebse_can.daemon.running import RunningMark
 from ebse_can.daemon.safe_state import SAFE_PAUSE_S, SAFE_TRIES
 from ebse_can.daemon.settings import Settings
 from ebse_can.drivers.base import (
@@ -106,7 +106,17 @@ class Sensors:
             raise
         count = len(settings.member.outputs)
         self._outputs, self._inputs = self._all[:count], self._all[count:]
-        self.prepare = [s.prepare for _, s, _ in self._all if isinstance(s, ThreadedSource)]
+        self._period_ns = round(1e9 / settings.network.rate_hz)
+        self._every = {name: each for name, each in settings.network.every.items() if each > 1}
+        self.threaded = [(name, s) for name, s, _ in self._all if isinstance(s, ThreadedSource)]
+        for name, source in self.threaded:
+            if name in self._every:
+                source.read_once_in(self._every[name] * self._period_ns)
+
+    def prepare(self, tick: int, due_ns: int) -> None:
+        """The next sample is of this tick, and due at this time."""
+        for name, source in self.threaded:
+            source.prepare(due_ns + -tick % self._every.get(name, 1) * self._period_ns)
 
     def outputs(self, tick: int, now_ns: int) -> list[float]:
         return self._read(self._outputs, tick, now_ns)
@@ -119,6 +129,9 @@ class Sensors:
     ) -> list[float]:
         values, reporter = [], self._reporter
         for name, source, options in which:
+            if self._every and tick % self._every.get(name, 1):
+                values.append(math.nan)
+                continue
             values.append(source.sample(tick, now_ns) * options.scale + options.offset)
             if source.problem or reporter.problems:
                 reporter.report(name, source.problem)
@@ -143,7 +156,7 @@ class Actuators:
             else (c.name, *make_actuator(tables[c.name], context, c.name, settings.source))
             for c in channels
         ]
-        self._presence = Presence(network.name, member.name)
+        self._mark = RunningMark(network.name, member.name)
 
     def write(self, values: list[float]) -> list[float]:
         """Apply the values. Return what each actuator really did, or NaN if it failed."""
@@ -191,4 +204,4 @@ class Actuators:
     def close(self) -> None:
         for _, actuator, _ in self._all:
             close_quietly(actuator)
-        self._presence.close()
+        self._mark.close()

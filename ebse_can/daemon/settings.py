@@ -7,10 +7,12 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from ebse_can.core.agent import DEFAULT_WAIT_S
+from ebse_can.core.protocol import Protocol
 from ebse_can.errors import InputError
 from ebse_can.files.tables import Table, read_toml, validate
 from ebse_can.network.build import load_network
 from ebse_can.network.model import Member, Network
+from ebse_can.network.plant import plant_dynamics
 from ebse_can.network.schema import Format
 
 DEFAULT_PRIORITY = 40
@@ -63,3 +65,11 @@ def load_settings(path: Path, overrides: dict[str, Any] | None = None) -> Settin
     file = validate(AgentFile, raw | overrides, path)
     network = load_network(path.parent / file.network)
     return Settings(file, str(path), path.parent.absolute(), network, network.agent(file.agent))
+
+
+def with_plant_ready(settings: Settings) -> Settings:
+    """Work out a simulated plant's matrices now, so that the daemon needs no scipy for them."""
+    tables = *settings.file.sensors.values(), *settings.file.actuators.values()
+    if any(table.get("driver") == "plant" for table in tables):
+        plant_dynamics(settings.network, Protocol(settings.network).schedule.window_ns / 1e9)
+    return settings

@@ -74,8 +74,10 @@ class Ticker:
                 self._close(now_ns)
             else:
                 self._between_ticks()
-            for prepare in self._sensors.prepare:
-                prepare(clocks.monotonic_ns(agent.deadline_ns))
+            if self._sensors.threaded:
+                self._sensors.prepare(
+                    max(agent.tick + 1, 0), clocks.monotonic_ns(agent.deadline_ns)
+                )
             if now_ns >= self._supervision.due_ns:
                 self._supervision.pulse(now_ns)
             if self.idlers:

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from ebse_can.drivers.base import DriverError, Sensor, Source, close_quietly, describe
 
 _LEAD_NS = 1_500_000
+_LEAD_OF_PERIOD = 0.1  # a slow sensor that ends late misses its turn
 _RETRY_S = 0.1
 _LEAST_HANG_NS = 3 * 10**9
 _MOST_THREADS = 4  # a thread that hangs cannot be killed, only left behind
@@ -26,7 +27,7 @@ class ThreadedSource(Source):
         self._make, self._max_age_ns = make, max_age_ns
         self._latest = math.nan, 0  # the value, and when it was read
         self._error: str | None = "not read yet"
-        self._due_ns = 0
+        self._due_ns = self._period_ns = self._used_ns = 0
         self._began_ns: int | None = None
         self._threads: list[threading.Thread] = []
         self._closed = False
@@ -41,8 +42,10 @@ class ThreadedSource(Source):
 
     def sample(self, tick: int, now_ns: int) -> float:
         value, read_ns = self._latest
+        if self._period_ns and read_ns == self._used_ns and self._error is None:
+            self._error = "no new reading since its last turn. Raise its sensors[].every."
         if self._error is None and now_ns - read_ns <= self._max_age_ns:
-            self.problem = None
+            self.problem, self._used_ns = None, read_ns
             return value
         self.problem = self._error or (
             f"stale: no reading for {self._max_age_ns / 1e9:g} s. "
@@ -55,7 +58,13 @@ class ThreadedSource(Source):
                 self._start()
         return math.nan
 
+    def read_once_in(self, period_ns: int) -> None:
+        """For a slow sensor: one read for each sample, and no value that serves twice."""
+        self._period_ns, self._max_age_ns = period_ns, max(self._max_age_ns, period_ns)
+
     def prepare(self, due_ns: int) -> None:
+        if self._period_ns and abs(due_ns - self._due_ns) < self._period_ns // 2:
+            return
         self._due_ns = due_ns
         self._wanted.set()
 
@@ -65,7 +74,8 @@ class ThreadedSource(Source):
         _step_down()
         while wanted is self._wanted and wanted.wait() and not self._closed:
             wanted.clear()
-            time.sleep(max(0, self._due_ns - took_ns * 1.5 - _LEAD_NS - time.monotonic_ns()) / 1e9)
+            lead_ns = took_ns * 1.5 + _LEAD_NS + self._period_ns * _LEAD_OF_PERIOD
+            time.sleep(max(0, self._due_ns - lead_ns - time.monotonic_ns()) / 1e9)
             self._began_ns = began_ns = time.monotonic_ns()
             value, error = math.nan, None
             try:

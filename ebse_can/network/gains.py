@@ -53,7 +53,7 @@ def unreachable_modes(A: Array, B: Array) -> list[complex]:
     return modes
 
 
-def _riccati(A: Array, B: Array, Q: Array, R: Array) -> Array:
+def riccati(A: Array, B: Array, Q: Array, R: Array) -> Array:
     from scipy.linalg import solve_discrete_are
 
     if not Q.any() and spectral_radius(A) < STABLE_BELOW:
@@ -72,7 +72,7 @@ def _riccati(A: Array, B: Array, Q: Array, R: Array) -> Array:
 
 def _polished_riccati(A: Array, B: Array, Q: Array, R: Array) -> Array:
     """With Newton's steps, which win back the digits that the solver loses on a stiff problem."""
-    P = _riccati(A, B, Q, R)
+    P = riccati(A, B, Q, R)
     with np.errstate(all="ignore"):
         for _ in range(_NEWTON_STEPS):
             K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
@@ -87,7 +87,7 @@ def kalman_gain(A: Array, C: Array, Q: Array, R: Array) -> Array:
         P = solver(A.T, C.T, Q, R)
         return np.asarray(np.linalg.solve(C @ P @ C.T + R, C @ P).T, dtype=float)
 
-    designs = [partial(design, solver) for solver in (_riccati, _polished_riccati)]
+    designs = [partial(design, solver) for solver in (riccati, _polished_riccati)]
     return _reproducible(designs, A, C, "kalman")
 
 
@@ -98,7 +98,7 @@ def lqr_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
         P = solver(A, B, Q, R)
         return np.asarray(-np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), dtype=float)
 
-    designs = [partial(design, solver) for solver in (_riccati, _polished_riccati)]
+    designs = [partial(design, solver) for solver in (riccati, _polished_riccati)]
     return _reproducible(designs, A, B, "lqr")
 
 

@@ -69,7 +69,7 @@ def kalman_cycle(
 def _first_covariance(A: Array, C: Array, Q: Array, R: Array, read: list[list[int]]) -> Array:
     """P(0|-1). A cycle's steps P → H + F P (I + G P)⁻¹ Fᵀ compose into one of the same form."""
     if len(read) == 1:
-        return gains._riccati(A.T, C.T, Q, R)
+        return gains.riccati(A.T, C.T, Q, R)
     identity = np.eye(len(A))
     F, G, H = identity, 0 * identity, 0 * identity
     with np.errstate(all="ignore"):
@@ -80,4 +80,4 @@ def _first_covariance(A: Array, C: Array, Q: Array, R: Array, read: list[list[in
     if not np.isfinite([F, G, H]).all():
         raise ValueError("the state overflows between two readings. Lower sensors[].every.")
     sizes, directions = np.linalg.eigh((G + G.T) / 2)
-    return gains._riccati(F.T, directions * np.sqrt(sizes.clip(0)), H, identity)
+    return gains.riccati(F.T, directions * np.sqrt(sizes.clip(0)), H, identity)

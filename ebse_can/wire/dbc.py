@@ -19,10 +19,13 @@ _COMMENTS = {
     Kind.MEASUREMENT: "Measurements that the other agents could not predict.",
     Kind.CORRECTION: "Amounts that every agent adds to its estimate.",
     Kind.INPUT: "The inputs that were applied.",
+    Kind.SETPOINT: "A new target, in force from four ticks after the stamped one.",
     Kind.SYNC: "The network time at which the previous sync frame left, if precise is 1.",
     Kind.REQUEST: "Asks the agent of rank target for lost frames, or for a heartbeat.",
     Kind.ROUND: "A step of a synchronous reset.",
     Kind.STATE: "Part of the estimate and the held inputs at the stamped tick.",
+    Kind.FAILURES: "Bit i is set if the sender's sensor group i has failed.",
+    Kind.KEEP_ALIVE: "The sender lives, and is as its last heartbeat said.",
     Kind.HEARTBEAT: "Liveness, health and a check value of the estimate.",
 }
 

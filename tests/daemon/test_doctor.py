@@ -15,7 +15,7 @@ from ebse_can.core.protocol import Protocol
 from ebse_can.daemon.devices import Actuators
 from ebse_can.daemon.doctor import Verdict, hardware, interface, rehearsal, wakeups
 from ebse_can.daemon.doctor.budget import Measured, judge_close, judge_window, judge_work
-from ebse_can.daemon.presence import is_running
+from ebse_can.daemon.running import is_running
 from ebse_can.daemon.settings import load_settings
 from ebse_can.demo.fleet import local_bus
 from ebse_can.drivers.base import Context

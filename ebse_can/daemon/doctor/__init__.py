@@ -15,7 +15,7 @@ from ebse_can.daemon.doctor.hardware import examine_actuator, examine_sensors
 from ebse_can.daemon.doctor.interface import examine_interface
 from ebse_can.daemon.doctor.rehearsal import measure_tick_cost
 from ebse_can.daemon.doctor.wakeups import judge_wake_ups, measure_wake_ups, slow_governor
-from ebse_can.daemon.presence import is_running
+from ebse_can.daemon.running import is_running
 from ebse_can.daemon.safe_state import safe_values
 from ebse_can.daemon.settings import Settings
 from ebse_can.drivers.base import Context

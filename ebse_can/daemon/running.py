@@ -13,7 +13,7 @@ def _mark(network: str, agent: str) -> str:
     return "ebse-can/" + hashlib.sha256(f"{network}\n{agent}".encode()).hexdigest()[:16]
 
 
-class Presence:
+class RunningMark:
     """A name in the abstract socket namespace: all users see it, and it ends with its process."""
 
     def __init__(self, network: str, agent: str) -> None:
