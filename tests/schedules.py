@@ -29,7 +29,7 @@ from tests.worlds import history_of
 FAULTY_TICKS, QUIET_TICKS = 600, 420
 SILENCING = ("crash", "stall", "link_down", "bus_off", "full_queue", "sensor")
 RANDOM_NETWORKS = 701
-FAILED_ONCE = [5, 12, 13, 26, 85, 142, 394, 479, 533, 786, 790]
+FAILED_ONCE = [5, 12, 13, 26, 85, 142, 394, 479, 533, 786, 790, 1337, 1529]
 
 
 @cache
@@ -138,10 +138,9 @@ class LagWatch:
         self.late[board] = late
         for other in world.boards:
             kinds = [k for k in SILENCING if other.faults.get(k)]
-            silent = other.member.speaks and (
-                other.side != board.side
-                or (kinds and (other.member.sensors or kinds != ["sensor"]))
-            )
+            if "sensor" in kinds and not self._sensor_fault_strikes(other):
+                kinds.remove("sensor")
+            silent = other.member.speaks and (other.side != board.side or kinds)
             key = board.member.rank, other.member.rank
             if not silent:
                 self.since.pop(key, None)
@@ -152,6 +151,11 @@ class LagWatch:
                 assert tick - self.apart_since.setdefault(key, tick) <= 2 * lag, f"{key} at {tick}"
             elif not claims or other.agent is None or other.agent.tick == board.agent.tick:
                 self.apart_since.pop(key, None)
+
+    def _sensor_fault_strikes(self, board):
+        own = {self.world.protocol.network.outputs[i].name for i in board.member.outputs}
+        faults = [f for f, boards in self.world.bus.faults if f.kind == "sensor" and board in boards]
+        return any(own & set(fault.outputs or own) for fault in faults)
 
     def _both_claim_but_differ(self, one, other):
         if other is None or not other.status.guaranteed:

@@ -77,7 +77,7 @@ class HealthMonitor:
     def _is_misled(self, tick: int) -> bool:
         """Our trigger works on another estimate than that of some who hear us."""
         replica, peers = self._replica, self._replica.peers
-        if replica.life.isolated and peers.running:
+        if replica.agreement.divergence or (replica.life.isolated and peers.running):
             return True
         return any(tick - replica.unheeded.get(r, NEVER) < self._timeout_ticks for r in peers.lost)
 
