@@ -1,6 +1,6 @@
 """One seeded schedule of random faults, and everything that must hold during and after it.
 
-`python -m tests.schedules 0 1000` runs a range of seeds. Every 25th takes a fixed network and a
+`python -m tests.schedules 0 1000` runs a range of seeds. Some take a fixed network and a
 long run. The others take small random networks, with any of the optional keys.
 """
 
@@ -29,7 +29,8 @@ from tests.worlds import history_of
 FAULTY_TICKS, QUIET_TICKS = 600, 420
 SILENCING = ("crash", "stall", "link_down", "bus_off", "full_queue", "sensor")
 RANDOM_NETWORKS = 701
-FAILED_ONCE = [5, 12, 13, 26, 85, 142, 394, 479, 533, 786, 790, 1337, 1529]
+SHORT_FROM_SEED = 2200  # from here on, runs are shorter and their faults denser
+FAILED_ONCE = [5, 12, 13, 26, 85, 142, 394, 479, 533, 786, 790, 1337, 1529, 1601]
 
 
 @cache
@@ -147,14 +148,20 @@ class LagWatch:
             elif tick - self.since.setdefault(key, tick) > lag:
                 self.checked += 1
                 assert not claims, f"{key} claims the guarantee at {tick} despite {kinds}"
-            if claims and self._both_claim_but_differ(board.agent, other.agent):
+            if (
+                other is not board
+                and claims
+                and self._both_claim_but_differ(board.agent, other.agent)
+            ):
                 assert tick - self.apart_since.setdefault(key, tick) <= 2 * lag, f"{key} at {tick}"
             elif not claims or other.agent is None or other.agent.tick == board.agent.tick:
                 self.apart_since.pop(key, None)
 
     def _sensor_fault_strikes(self, board):
         own = {self.world.protocol.network.outputs[i].name for i in board.member.outputs}
-        faults = [f for f, boards in self.world.bus.faults if f.kind == "sensor" and board in boards]
+        faults = [
+            f for f, boards in self.world.bus.faults if f.kind == "sensor" and board in boards
+        ]
         return any(own & set(fault.outputs or own) for fault in faults)
 
     def _both_claim_but_differ(self, one, other):
@@ -164,20 +171,23 @@ class LagWatch:
         ticks = [history_of(a).ticks.get(number) for a in (one, other)]
         if None in ticks or not all(hasattr(tick, "estimate") for tick in ticks):
             return False
+        if ticks[0].estimate == ticks[1].estimate:
+            return False
         return (np.abs(np.subtract(ticks[0].estimate, ticks[1].estimate)) > 200 * self.units).any()
 
 
 def run_schedule(seed):
     """Return the checks made, of the lags and of the promise, and the summary."""
-    fixed, place = seed % 25 == 0, seed // 25
+    short = seed >= SHORT_FROM_SEED
+    fixed, place = seed % (100 if short else 25) == 0, seed // 25
     chosen = (
         protocols()[place % len(protocols())] if fixed else random_protocol(seed % RANDOM_NETWORKS)
     )
     network, schedule = chosen.network, chosen.schedule
-    faulty = FAULTY_TICKS if fixed else FAULTY_TICKS * 2 // 5
+    faulty = FAULTY_TICKS if fixed else FAULTY_TICKS // 5 if short else FAULTY_TICKS * 2 // 5
     script = random_script(network, seed, faulty / network.rate_hz)
     # The 8-bit counters wrap in every schedule. Some wait until the 14-bit ones are about to.
-    start = (1 << HEARTBEAT_TICK_BITS) - faulty // 2 if seed % 500 == 33 else 0
+    start = (1 << HEARTBEAT_TICK_BITS) - faulty // 2 if seed % 500 == 33 and not short else 0
     shift_s = start / network.rate_hz
     faults = [
         f.model_copy(update={"from_s": f.from_s + shift_s, "to_s": f.to_s + shift_s})
@@ -187,7 +197,7 @@ def run_schedule(seed):
     world = World(chosen, seed, Script(clocks=script.clocks, faults=faults), [blocks.append])
     watch = LagWatch(world)
     most_objects = 1000 + schedule.history_ticks * (24 + 6 * len(network.agents))
-    end = start + faulty + max(QUIET_TICKS if fixed else 0, 5 * schedule.timeout_ticks)
+    end = start + faulty + max(QUIET_TICKS * fixed, (3 if short else 5) * schedule.timeout_ticks)
     for ticks in (start + faulty // 2, start + faulty, end):
         world.run(ticks / network.rate_hz)
         for board in world.boards if fixed else ():

@@ -9,6 +9,7 @@ from ebse_can.wire.messages import Health, Phase
 from ebse_can.wire.schedule import NEVER
 
 _GUARANTEED = Status()
+_REPAIR_TICKS = 3  # a repair that takes longer is worth telling
 _UNACCOUNTED = Health.SETTLING | Health.SENSOR_FAILED | Health.ACTUATOR_FAILED
 
 
@@ -25,6 +26,7 @@ class HealthMonitor:
         self._absent: set[int] | None = None  # agents that speak and do not run; None until we do
         self._running_seen: set[int] | None = None
         self.flags = self.unhurried = 0
+        self._whole_tick = replica.history.now  # the last at which no frame was missing
 
     def assess(
         self, tick: int, devices: int, failed_groups: int, bus_up: bool, synchronized: bool
@@ -33,7 +35,7 @@ class HealthMonitor:
         replica = self._replica
         if not (devices or self.recovery.active) and bus_up and synchronized and replica.is_quiet():
             if replica.peers.running is self._running_seen:
-                self.flags = 0
+                self.flags, self._whole_tick = 0, tick
                 return _GUARANTEED
         name, late = self._member.name, replica.punctuality.review()
         self.flags = devices | (0 if replica.life.joining else self._settling(tick, devices))
@@ -65,11 +67,12 @@ class HealthMonitor:
                 peers_settling=any(peer.health & Health.SETTLING for peer in admitted),
                 peer_joining=any(peer.phase == Phase.JOINING for peer in admitted),
             )
+        misled = self._is_misled(tick) and self._member.speaks
         own_cause = (
             recovery.own_cause
             or (breached == tick and not replica.congested)
             or replica.punctuality.persistent  # our clock, or a peer's, may be off
-            or (self._member.speaks and self._is_misled(tick))
+            or misled
         )
         self.unhurried = Health.ACTUATOR_SAFE | (0 if own_cause else Health.SETTLING)
         return Health.SETTLING if (own_cause or recovery.settling) and not devices else 0
@@ -77,6 +80,10 @@ class HealthMonitor:
     def _is_misled(self, tick: int) -> bool:
         """Our trigger works on another estimate than that of some who hear us."""
         replica, peers = self._replica, self._replica.peers
+        if not (replica.reception.with_gaps or (replica.ours_missing and not replica.congested)):
+            self._whole_tick = tick
+        if tick - self._whole_tick > _REPAIR_TICKS:
+            return True
         if replica.agreement.divergence or (replica.life.isolated and peers.running):
             return True
         return any(tick - replica.unheeded.get(r, NEVER) < self._timeout_ticks for r in peers.lost)
