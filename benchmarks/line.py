@@ -28,6 +28,10 @@ _CASES: dict[str, list[dict[str, Any]]] = {
     "2% loss": [{"kind": "loss", "probability": 0.02}],
     "30% other load": [{"kind": "load", "share": 0.3}],
     "a restart": [{"kind": "crash", "agents": ["roller7"], "from_s": 5, "to_s": 5.1}],
+    "boards start 0 to 2 s apart": [
+        {"kind": "crash", "agents": [f"roller{i}"], "to_s": 0.01 + i * 7 % 32 / 16}
+        for i in range(2, 65)
+    ],
 }
 
 

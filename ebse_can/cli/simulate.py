@@ -6,9 +6,13 @@ A seed gives the same noise in every mode, and the same faults on every run.
 import argparse
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ebse_can.cli import _options
 from ebse_can.cli._printing import Progress
+
+if TYPE_CHECKING:
+    from ebse_can.network.model import Network
 
 _AGENT_TICKS_A_STEP = 2000
 
@@ -47,10 +51,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     faults.add_argument("--no-reset", action="store_true", help="reset only to let an agent join")
 
 
+def _periodic(network: "Network") -> "Network":
+    """An overbooked bus cannot carry that, so the reference gets a bus that can."""
+    from ebse_can.core.protocol import Protocol
+    from ebse_can.network.build import periodic, revise
+
+    plain = periodic(network)
+    if not network.file.bus.overbook or not (needs := Protocol(plain)).misfit():
+        return plain
+    window_ns, bus = Protocol(network).schedule.window_ns, plain.file.bus
+    factor = 2 * needs.schedule.worst_case_load * needs.schedule.period_ns / window_ns
+    print(
+        f"Periodic sending does not fit, so its bus is {factor:.0f} times as fast.", file=sys.stderr
+    )
+    rates = {
+        "bitrate": bus.bitrate * factor,
+        "data_bitrate": bus.data_bitrate and bus.data_bitrate * factor,
+    }
+    same_window = plain.file.protocol.model_copy(update={"window_s": window_ns / 1e9})
+    return revise(plain, bus=bus.model_copy(update=rates), protocol=same_window)
+
+
 def run(arguments: argparse.Namespace) -> int:
     from ebse_can.cli._results import Results
     from ebse_can.core.protocol import Protocol
-    from ebse_can.network.build import load_network, periodic, revise
+    from ebse_can.network.build import load_network, revise
     from ebse_can.network.schema import ResetTable
     from ebse_can.network.user_plant import make_plant
     from ebse_can.results.innovations import InnovationWatch
@@ -61,7 +86,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     network = load_network(arguments.network)
     if arguments.periodic:
-        network = periodic(network)
+        network = _periodic(network)
     if arguments.no_repair:
         network = revise(
             network, protocol=network.file.protocol.model_copy(update={"repair": False})

@@ -12,13 +12,13 @@ from ebse_can.core.estimation import Tick, Vector
 from ebse_can.core.membership import State
 from ebse_can.core.node import CLOSE, SAMPLE
 from ebse_can.core.protocol import Protocol
-from ebse_can.errors import EbseError
 from ebse_can.network.plant import Plant
 from ebse_can.results.recorder import Recorder, Sink
 from ebse_can.results.statuses import StatusTally
 from ebse_can.sim.board import Board
 from ebse_can.sim.bus import Bus, Tap
 from ebse_can.sim.faults import Fault, Script
+from ebse_can.sim.operator import Operator
 from ebse_can.sim.reference import Reference, Row, Timeline
 from ebse_can.sim.sensors import SensorFaults
 
@@ -64,7 +64,7 @@ class World:
         self._own = [(agent.outputs, agent.inputs) for agent in network.agents]
         self._at_rest = [[network.inputs[i].safe for i in agent.inputs] for agent in network.agents]
         self._timelines: dict[Board, Timeline] = {}
-        self._changes = sorted(network.file.simulation.setpoints, key=lambda each: each.at_s)
+        self._operator = Operator(network)
         self._before_start = self._row = Row(-1, [], [], self._inputs.copy(), [], [])
         self._tick_ns = 0
         self._last_tick = -1
@@ -188,21 +188,10 @@ class World:
         if row:
             self._reference.on_sample(row, self._timelines[board], own, agent.sampled)
         board.row = row
-        if self._changes and self._changes[0].at_s * self._network.rate_hz <= self.tick + 1e-9:
-            self._change_setpoints(agent)
+        if self._operator.pending:
+            self._operator.attend(agent, self.tick)
         if self.on_sample:
             self.on_sample(board)
-
-    def _change_setpoints(self, agent: Agent) -> None:
-        """As an operator would: again and again, until the owner takes it."""
-        own = {s.name for s in self._network.setpoints if s.owner == agent.member.rank}
-        now_s = (self.tick + 1e-9) / self._network.rate_hz
-        due = [each for each in self._changes if each.at_s <= now_s and each.name in own]
-        try:
-            if due and agent.change_setpoints({each.name: each.value for each in due}) is not None:
-                self._changes = [each for each in self._changes if each not in due]
-        except EbseError:
-            return
 
     def _close(self, board: Board, agent: Agent) -> None:
         inputs, member = agent.close(), board.member

@@ -5,6 +5,7 @@ python -m tests.compat.surface tests/compat/COMMIT
 
 import argparse
 import contextlib
+import hashlib
 import inspect
 import io
 import json
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import ebse_can
 from ebse_can import cli, stream
+from ebse_can.core.protocol import Protocol
 
 NETWORKS = {"cube": 1, "cube_budget": 3, "two_tanks": 40, "batch_reactor": 3, "rav4_budget": 2}
 
@@ -46,6 +48,21 @@ def flags():
         name: sorted(flag for action in parser._actions for flag in action.option_strings)
         for name, parser in commands.choices.items()
     }
+
+
+def frames(network):
+    """A digest of every message's ID, length and signals, and of the protocol's timing."""
+    described, dbc = (
+        json.loads(run("describe", network)),
+        Protocol(ebse_can.load_network(network)).dbc(),
+    )
+    layout = [
+        line.strip() for line in dbc.splitlines() if line.strip().startswith(("BO_ ", "SG_ "))
+    ]
+    timing = [
+        described[key] for key in ("window_ns", "timeout_ticks", "history_ticks", "check_units")
+    ]
+    return hashlib.sha256(json.dumps([layout, timing]).encode()).hexdigest()[:16]
 
 
 def _paths(value, prefix=""):
@@ -90,6 +107,7 @@ def record(folder):
         "fingerprints": {
             n: ebse_can.load_network(folder / f"{n}.toml").fingerprint for n in NETWORKS
         },
+        "frames": {name: frames(folder / f"{name}.toml") for name in NETWORKS},
         "signatures": signatures(),
         "flags": flags(),
         "json_keys": json_keys(folder),

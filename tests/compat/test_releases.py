@@ -9,7 +9,7 @@ import pytest
 import ebse_can
 from ebse_can.daemon.settings import load_settings
 from tests.compat import surface
-from tests.support import ROOT, read_table
+from tests.support import read_table
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
@@ -31,11 +31,8 @@ def test_its_logs_replay_to_the_same_estimates(release, name, tmp_path):
 
 
 @pytest.mark.parametrize("name", surface.NETWORKS)
-def test_its_networks_keep_their_frames(release, name, tmp_path):
-    """dbc/ has the frames of configs/, so it changes only by a decision."""
-    surface.run("dbc", release / f"{name}.toml", "--out", tmp_path / "now.dbc")
-    then = (ROOT / "dbc" / f"{name}.dbc").read_text("cp1252")
-    assert (tmp_path / "now.dbc").read_text("cp1252") == then
+def test_its_networks_keep_their_frames(release, name):
+    assert surface.frames(release / f"{name}.toml") == recorded(release, "frames")[name]
 
 
 def test_its_agent_files_and_fault_scripts_open(release):
