@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-vcan test-faults lint bench soak dbc clean
+.PHONY: demo test test-vcan test-lowest test-faults lint bench soak dbc clean
 
 demo: .venv/.base
 	$(BIN)/ebse-can demo $(ARGS)
@@ -14,6 +14,15 @@ test: .venv/.dev
 test-vcan: .venv/.dev
 	$(BIN)/python -m tests.deploy_page build/service
 	.ci/with-vcan --systemd $(BIN)/pytest -m vcan -v -p no:cacheprovider --color=no $(ARGS)
+
+# A quick part of the tests, which reaches every library, on the lowest versions that we allow.
+LOWEST_TESTS := tests/compat tests/wire tests/bus tests/report tests/network/test_reproducible.py \
+  tests/design/test_design.py::test_lemma_1_on_the_shipped_networks \
+  tests/design/test_design.py::test_tune_switches_between_the_rules \
+  tests/drivers tests/daemon/test_daemon.py::test_a_supervised_agent_from_its_own_file
+
+test-lowest: build/lowest/.installed
+	build/lowest/bin/python -m pytest -p no:cacheprovider $(or $(ARGS),$(LOWEST_TESTS))
 
 test-faults: .venv/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.schedules 0 1000
@@ -39,6 +48,13 @@ clean:
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ebse-can needs Python 3.11 or later. Name one: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
+
+build/lowest/.installed: pyproject.toml .ci/lowest
+	$(PYTHON) -m venv --clear $(@D)
+	$(PYTHON) .ci/lowest >$(@D)/pins.txt
+	$(@D)/bin/pip install --quiet --disable-pip-version-check -r $(@D)/pins.txt -e . \
+	  hypothesis pytest pytest-asyncio
+	@touch $@
 
 .venv/.base: pyproject.toml | $(BIN)/pip
 	@echo "Installing into .venv. This takes a minute or two, once."
