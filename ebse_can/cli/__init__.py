@@ -20,6 +20,7 @@ _COMMANDS = (
     "tune",
     "simulate",
     "estimate",
+    "doctor",
     "run",
     "read",
     "safe",

@@ -133,6 +133,17 @@ async def test_error_frames_and_overflow_are_not_taken_for_data():
     link.close()
 
 
+@pytest.mark.guest
+def test_the_doctor_reads_a_controllers_settings_and_sends_nothing(folder):
+    zones_file(folder, bus={"bitrate": 125_000})
+    (path := folder / "a.toml").write_text('network = "zones.toml"\nagent = "display"\n')
+    with can.Bus("can0", "socketcan", ignore_config=True) as witness:
+        findings = json.loads(cli("doctor", path, "--json", status=1).stdout)["findings"]
+        assert witness.recv(0) is None
+    failed = [each for each in findings if (each["check"], each["verdict"]) == ("link", "failed")]
+    assert "Set BitRate=125000" in failed[0]["cure"]
+
+
 def test_demo_on_vcan_and_its_replay(folder):
     network, log = zones_file(folder), folder / "bus.log"
     done = cli("demo", network, "--seconds=8", "--channel=vcan0", "--json", "--log", log)

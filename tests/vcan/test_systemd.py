@@ -14,6 +14,18 @@ from tests.support import ROOT
 
 pytestmark = [pytest.mark.vcan, pytest.mark.guest]
 HEATER = Path("/var/lib/ebse-can/heater1")
+GPIO_DRIVER = f"""
+import contextlib, os, pathlib
+
+with contextlib.suppress(ModuleNotFoundError):
+    import lgpio
+with contextlib.suppress(FileExistsError):
+    os.mkfifo(".lgd-nfy0")  # as importing lgpio does
+
+class Relay:
+    def write(self, value):
+        pathlib.Path("{HEATER}").write_text(f"{{value:g}}\\n")
+"""
 
 
 async def page(commands):
@@ -29,17 +41,23 @@ async def show(name):
 
 
 async def test_the_deployment_page():
-    _, install, describe, first, second, look = BLOCKS
+    _, install, describe, doctor, first, second, look = BLOCKS
     staged = ROOT / "build/service"
     await sh(f"mkdir -p {PREFIX} && mount --bind {staged} {PREFIX}")
     await sh(f"sed -i '1s|{staged}|{PREFIX}|' {PREFIX}/bin/ebse-can")
     await sh(f"install -D -t /etc/systemd/network {ROOT}/systemd/80-vcan0.* -m 644")
     await sh("ip link delete vcan0")
     await page(install)
+    HEATER.parent.mkdir(exist_ok=True)
     await page(describe)
     left = Path("/etc/ebse-can/left.toml")
     kept = left.read_text().partition("[actuators.heater1]")[0]
-    left.write_text(f'{kept}[actuators.heater1]\ndriver = "file"\npath = "{HEATER}"\n')
+    left.write_text(f'{kept}[actuators.heater1]\ndriver = "gpio:Relay"\n')
+    (driver := left.with_name("gpio.py")).write_text(GPIO_DRIVER)
+    examined = await page(f"{doctor.strip()} || test $? = 1")  # the emulated CPU may be too slow
+    assert re.search(r"ok +link: can0 is up, and set as the network needs", examined), examined
+    assert "takes its safe value, 0," in examined
+    HEATER.unlink()  # root's
     await page(first)
     await page(second)
 
@@ -73,6 +91,17 @@ async def test_the_deployment_page():
     journal = await sh("journalctl -u ebse-can@left --no-pager -o cat")
     assert "Watchdog timeout" in journal
     assert "Agent left of two_zones is on can0." in journal.splitlines()
+
+    await until(lambda: float(HEATER.read_text() or 0) > 0, "heating")
+    assert "left is running" in await page(f"{doctor.strip()} || test $? = 1")
+    files = {path: path.read_text() for path in (left, driver, left.with_name("network.toml"))}
+    await until(lambda: float(HEATER.read_text() or 0) > 0, "heating")
+    for path in files:
+        path.write_text("= broken")
+    await sh(f"kill -KILL {await show('MainPID')}")
+    await until(lambda: HEATER.read_text() == "0\n", "the safe value, with every file broken")
+    for path, text in files.items():
+        path.write_text(text)
 
     await until(lambda: float(HEATER.read_text() or 0) > 0, "heating")
     await sh("systemctl stop ebse-can@left ebse-can@right")
