@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-vcan test-lowest test-faults lint bench soak dbc clean
+.PHONY: demo test test-sweeps test-vcan test-lowest test-faults lint bench soak picture dbc clean
 
 demo: .venv/.base
 	$(BIN)/ebse-can demo $(ARGS)
 
 test: .venv/.dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal -m "not sweep" $(ARGS)
+
+test-sweeps: .venv/.dev
+	$(BIN)/pytest -n 2 --dist worksteal -m sweep $(ARGS)
 
 # The tests that need SocketCAN or systemd, in a guest. There, a skip counts as a failure.
 test-vcan: .venv/.dev
@@ -22,10 +25,10 @@ LOWEST_TESTS := tests/compat tests/wire tests/bus tests/report tests/network/tes
   tests/drivers tests/daemon/test_daemon.py::test_a_supervised_agent_from_its_own_file
 
 test-lowest: build/lowest/.installed
-	build/lowest/bin/python -m pytest -p no:cacheprovider $(or $(ARGS),$(LOWEST_TESTS))
+	build/lowest/bin/python -m pytest -p no:cacheprovider -m "not sweep" $(or $(ARGS),$(LOWEST_TESTS))
 
 test-faults: .venv/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.schedules 0 1000
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.schedules $(or $(ARGS),0 10000)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -38,6 +41,9 @@ bench: .venv/.bench
 
 soak: .venv/.base
 	$(BIN)/python -m benchmarks soak
+
+picture: .venv/.dev
+	$(BIN)/python -m benchmarks.picture
 
 dbc: .venv/.base
 	for file in configs/*.toml; do $(BIN)/ebse-can dbc $$file --out dbc/$$(basename $$file .toml).dbc; done
