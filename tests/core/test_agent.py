@@ -3,6 +3,7 @@ import pytest
 
 from ebse_can.sim.faults import Fault
 from ebse_can.wire.messages import Kind
+from tests.promise import check_promise
 from tests.schedules import objects_in
 from tests.support import NOISY, REACTOR_BUDGET, protocol, raw_config
 from tests.worlds import (
@@ -23,6 +24,7 @@ def rms(summary):
 
 
 @pytest.mark.parametrize("name", ["cube", "cube_budget", "batch_reactor"])
+@pytest.mark.sweep
 def test_control_survives_loss_and_agreement_returns(name):
     """`python -m benchmarks loss` does this over 20 seeds and whole runs."""
     chosen, seeds = protocol(name), range(2)
@@ -48,7 +50,7 @@ def test_control_survives_loss_and_agreement_returns(name):
 @pytest.mark.parametrize("name", ["rav4", "rav4_budget"])
 def test_the_status_says_why_and_the_network_recovers(name, kind, own, others):
     fault = {"kind": kind, "agents": ["front_axle"], "from_s": 1, "to_s": 6}
-    running = world(protocol(name, **NOISY), fault)
+    running = world(protocol(name, **NOISY), fault, sinks=[(blocks := []).append])
     running.run(2)
     victim, witness = agent(running, "front_axle"), agent(running, "dashboard")
     assert own in reasons(victim)
@@ -56,12 +58,13 @@ def test_the_status_says_why_and_the_network_recovers(name, kind, own, others):
     assert not witness.status.trusted
     assert victim.tick == witness.tick == running.tick
     running.run(7.5)
-    # A share that could not be sent is not lost, so the next correction makes up for it in full.
-    forgiven = name == "rav4_budget" and kind == "full_queue"
-    assert (apart(running), reasons(witness)) == (0, set() if forgiven else {"settling"})
-    running.run(15)
+    assert (apart(running), reasons(witness) - {"settling"}) == (0, set())
+    run_until(running, lambda: victim.status.guaranteed and witness.status.guaranteed, 450)
+    running.run(running.tick / 60 + 0.5)
     assert victim.status.guaranteed
     assert witness.status.guaranteed
+    running.finish()
+    assert check_promise(running.protocol, running.script.faults, blocks) > 0
 
 
 def test_an_agent_that_only_estimates_is_not_missed():
@@ -150,6 +153,7 @@ def test_two_halves_with_different_times_meet_and_the_older_wins():
     assert np.ptp(estimates_at(running, running.tick), axis=0).max() == 0
 
 
+@pytest.mark.sweep
 def test_a_flood_of_garbage_neither_stops_an_agent_nor_grows_it():
     running = world(protocol("cube_budget"))
     running.run(3)

@@ -36,6 +36,7 @@ def settled_rows(path):
 
 
 @needs_shared
+@pytest.mark.sweep
 async def test_four_daemons_play_the_car_and_the_dashboard_agrees(folder, local_bus):
     """The first ten seconds; `python -m benchmarks car` plays all of it."""
     names, data = ["front_axle", "rear_axle", "imu", "dashboard"], SHARED / "data/rav4/drive.csv"
@@ -56,6 +57,7 @@ async def test_four_daemons_play_the_car_and_the_dashboard_agrees(folder, local_
 
 
 @pytest.mark.parametrize("name", ["cube", "cube_budget"])
+@pytest.mark.sweep
 def test_the_demo_keeps_the_cube_up(folder, name):
     trace, log, page = folder / "trace.csv", folder / "bus.log", folder / "page.html"
     done = cli(

@@ -15,6 +15,7 @@ from tests.worlds import traced
     ("name", "seconds", "share"),
     [("cube", 60, 0.125), ("two_tanks", 2000, 0.027), ("batch_reactor", 60, 0.058)],
 )
+@pytest.mark.sweep
 def test_the_whole_protocol_gives_the_bare_equations(name, seconds, share):
     chosen = protocol(name)
     summary = traced(chosen, seconds, seed=3)

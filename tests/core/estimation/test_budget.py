@@ -105,6 +105,7 @@ def test_predicted_inputs_are_not_sent_even_in_saturation():
     assert summary["max_from_central"]["tilt"] < 0.004
 
 
+@pytest.mark.sweep
 def test_the_cube_needs_a_twentieth_of_the_bits():
     summary = traced(protocol("cube_budget"), 120, seed=1)
     reference = measure(periodic(network("cube")), lambda p: simulated_rows(p, 1, 7200))

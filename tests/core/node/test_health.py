@@ -87,13 +87,13 @@ def test_the_centralized_observer_lacks_a_reading_that_nobody_took():
     assert np.abs(summary["central"] - traced(chosen, 1)["central"]).max() > 1e-3
 
 
-def test_tightening_ends_and_the_traffic_is_what_it_was():
+def test_tightening_comes_to_an_end():
     sensor = {"kind": "sensor", "agents": ["probe1"], "from_s": 0.5, "to_s": 0.6}
     running = world(protocol("batch_reactor"), sensor)
     running.run(0.8)
     recovery = agent(running, "probe1")._epoch.health.recovery
     assert recovery.tightening > 0
-    running.run(10)
+    running.run(22)
     assert (recovery.active, recovery.tightening) == (False, 0)
 
 

@@ -73,6 +73,7 @@ REACTORS = pytest.mark.parametrize(
 
 @REACTORS
 @pytest.mark.parametrize("repair", [True, False])
+@pytest.mark.sweep
 def test_no_dropped_frame_of_a_reset_leaves_a_split(tables, repair):
     chosen = protocol("batch_reactor", protocol={"repair": repair}, **tables)
     frames = reset_frames(chosen)
@@ -92,6 +93,7 @@ def test_no_dropped_frame_of_a_reset_leaves_a_split(tables, repair):
 
 
 @REACTORS
+@pytest.mark.sweep
 def test_no_death_during_a_reset_leaves_a_split(tables):
     chosen = protocol("batch_reactor", **tables)
     for time_ns, _, _ in reset_frames(chosen):

@@ -27,6 +27,7 @@ def tick_spreads_us(seed, seconds=40):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.sweep
 def test_ticks_align_through_a_masters_death_and_a_wall_clock_step(seed):
     spreads, steps = tick_spreads_us(seed)
     assert np.percentile(spreads, 99) < 100
