@@ -2,13 +2,15 @@
 
 import json
 import sys
+import textwrap
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from ebse_can.results.wording import misfit_text
 
 _PROGRESS_AFTER_S = 1.0
+_DEMO_STATES, _DEMO_COLUMNS = 4, 79
 
 
 def print_json(value: object) -> None:
@@ -74,31 +76,74 @@ def print_summary(summary: dict[str, Any], units: Sequence[str]) -> None:
         ),
     )
     print("\nDistance from the centralized observer:")
+    _print_distances(summary, dict(zip(summary["bound"], units, strict=True)))
+    if "guaranteed" in summary:
+        print(
+            f"\nBy their status, the guarantee held for {summary['guaranteed']:.1%} of estimates."
+        )
+    for remark in _remarks(summary):
+        print(remark)
+
+
+def print_demo_summary(summary: dict[str, Any], units: Sequence[str]) -> None:
+    """Short enough that the headline is still on a terminal of 24 lines."""
+    traffic, bounds = summary["traffic"], summary["bound"]
+    print(
+        f"{summary['network']} took {traffic['bits_of_periodic']:.1%} of the bits of periodic "
+        f"sending, in {summary['seconds']:.4g} s."
+    )
+    print(f"The guarantee held for {summary['guaranteed']:.1%} of estimates.")
+    if summary["interventions"]:
+        print("That includes what you did with the keys.")
+    kinds = ", ".join(f"{entry['frames']} {kind}" for kind, entry in traffic["by_kind"].items())
+    frames = (
+        f"Every frame is counted: {traffic['frames']} against {traffic['periodic_frames']} "
+        f"({kinds}). Bus load {traffic['bus_load']:.2%}, with the {summary['rule']} rule."
+    )
+    print(f"\n{textwrap.fill(frames, _DEMO_COLUMNS)}")
+
+    def room_used(name: str) -> float:
+        return float(summary["max_from_central"][name] / bounds[name]) if bounds[name] else 0.0
+
+    shown = sorted(bounds, key=room_used, reverse=True)[:_DEMO_STATES]
+    which = ", nearest to the bound (--json has all)" if len(shown) < len(bounds) else ""
+    print(f"\nDistance from the centralized observer{which}:")
+    _print_distances(summary, {n: u for n, u in zip(bounds, units, strict=True) if n in shown})
+    print()
+    for remark in _remarks(summary):
+        for clause in remark.replace("; ", ";\n").splitlines():
+            print(textwrap.fill(clause, _DEMO_COLUMNS))
+
+
+def _print_distances(summary: dict[str, Any], units: dict[str, str]) -> None:
     columns = {"bound": "bound", "max_from_central": "largest", "rms_from_central": "RMS"}
     if "rms_state" in summary:
         columns |= {"max_between_agents": "between agents", "rms_state": "RMS state"}
     print_table(
         ["", *columns.values(), "unit"],
-        (
-            [name, *(summary[key][name] for key in columns), unit]
-            for name, unit in zip(summary["bound"], units, strict=True)
-        ),
+        ([name, *(summary[key][name] for key in columns), unit] for name, unit in units.items()),
     )
-    if "guaranteed" in summary:
-        print(
-            f"\nBy their status, the guarantee held for {summary['guaranteed']:.1%} of estimates."
-        )
+
+
+def _share(value: float) -> str:
+    return f"{value:.1%}" if value >= 0.001 else "under 0.1%"
+
+
+def _remarks(summary: dict[str, Any]) -> Iterator[str]:
     if reasons := summary.get("reasons"):
-        print("Why not: " + ", ".join(f"{k.replace('_', ' ')} {v:.1%}" for k, v in reasons.items()))
+        yield (
+            "Why not: "
+            + ", ".join(f"{k.replace('_', ' ')} {_share(v)}" for k, v in reasons.items())
+        )
         if "window_too_short" in reasons:
-            print("Frames came after their tick had closed. Raise protocol.window_s.")
+            yield ("Frames came after their tick had closed. Raise protocol.window_s.")
     if misfits := summary.get("misfit_sensors"):
-        print(misfit_text(misfits))
+        yield misfit_text(misfits)
     if events := summary.get("events"):
-        print("Events: " + ", ".join(f"{k.replace('_', ' ')} {v}" for k, v in events.items()))
+        yield ("Events: " + ", ".join(f"{k.replace('_', ' ')} {v}" for k, v in events.items()))
     if late := summary.get("lateness_us"):
         real_time = all(agent.get("real_time") for agent in summary["agents"].values())
-        print(
+        yield (
             f"Tick lateness, worst agent: median {late['p50']:.0f} µs, p99 {late['p99']:.0f} µs, "
             f"largest {late['max']:.0f} µs; {summary['ticks_missed']} ticks missed"
             + ("" if real_time else " (without real-time priority)")

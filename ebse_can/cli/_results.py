@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any, TextIO
 
@@ -55,7 +55,12 @@ class Results(ExitStack):
             self.sinks.append(series)
             self._report = lambda *result: page.write(render_page(network, series, *result))
 
-    def finish(self, summary: dict[str, Any], what: str) -> int:
+    def finish(
+        self,
+        summary: dict[str, Any],
+        what: str,
+        show: Callable[[dict[str, Any], Sequence[str]], None] = print_summary,
+    ) -> int:
         """Write the report, print the summary, and return the exit status."""
         network = self._network
         summary["bound"] = state_bounds(network)
@@ -65,7 +70,7 @@ class Results(ExitStack):
         if self._arguments.json:
             print_json(summary)
         else:
-            print_summary(summary, [state.unit for state in network.states])
+            show(summary, [state.unit for state in network.states])
         if summary.get("in_range", True):
             return 0
         print("The plant ended outside its sensors' range.", file=sys.stderr)

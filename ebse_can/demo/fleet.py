@@ -9,8 +9,9 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from enum import StrEnum
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from ebse_can.errors import EbseError
 from ebse_can.network.model import Member
@@ -21,14 +22,16 @@ _START_TIMEOUT_S = 300
 _STOP_TIMEOUT_S = 10
 
 
-def spawn(arguments: list[str], log: Path) -> subprocess.Popen[bytes]:
+def spawn(
+    arguments: list[str], log: Path, output: IO[bytes] | None = None
+) -> subprocess.Popen[bytes]:
     """Start `ebse-can` out of Ctrl-C's reach, and bound to end with us however we end."""
     prctl = ctypes.CDLL(None).prctl
     with log.open("ab") as errors:
         return subprocess.Popen(
             [sys.executable, "-m", "ebse_can", *arguments],
             stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
+            stdout=output or subprocess.PIPE,
             stderr=errors,
             start_new_session=True,
             preexec_fn=lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM),  # noqa: PLW1509
@@ -70,34 +73,57 @@ def _answers(path: Path) -> bool:
         return probe.connect_ex(str(path)) == 0
 
 
+class BoardState(StrEnum):
+    STARTING = "starting"  # it has no estimate yet
+    RUNNING = "running"
+    KILLED = "killed"
+    ENDED = "ended"
+
+
 class AgentProcess:
     """A daemon, and our end of its stream of estimates."""
 
     def __init__(self, member: Member, arguments: list[str], folder: Path) -> None:
         self.member = member
-        self._socket_path = folder / f"agent{member.rank}.sock"
+        self.socket_path = folder / f"agent{member.rank}.sock"
         self._log = folder / f"agent{member.rank}.txt"
+        self._output = folder / f"agent{member.rank}.out"
         self._arguments = [
             *arguments,
             f"--agent={member.name}",
-            f"--socket={self._socket_path}",
+            f"--socket={self.socket_path}",
             "--json",
         ]
         self._stream: socket.socket | None = None
         self._partial = b""
-        self._output: bytes | None = None
-        self.process = spawn(self._arguments, self._log)
+        self._start()
+
+    def _start(self) -> None:
+        self.latest: Estimate | None = None
+        with self._output.open("wb") as output:  # a user's plant that prints would fill a pipe
+            self.process = spawn(self._arguments, self._log, output)
+
+    @property
+    def state(self) -> BoardState:
+        if (status := self.process.poll()) is not None:
+            return BoardState.KILLED if status < 0 else BoardState.ENDED
+        return BoardState.RUNNING if self.latest and self.latest.state else BoardState.STARTING
+
+    def kill(self) -> None:
+        """As a power cut would: it tells nobody, and its actuators stay where they are."""
+        self.process.kill()
+        self.process.wait()
 
     def restart(self) -> None:
         self.stop()
-        self.process, self._output = spawn(self._arguments, self._log), None
+        self._start()
 
     def read(self) -> list[Estimate]:
         """The estimates that have come since the last call."""
         if self._stream is None:
             stream = socket.socket(socket.AF_UNIX)
             stream.setblocking(False)
-            if stream.connect_ex(str(self._socket_path)):
+            if stream.connect_ex(str(self.socket_path)):
                 stream.close()
                 return []
             self._stream, self._partial = stream, b""
@@ -105,7 +131,10 @@ class AgentProcess:
             while chunk := self._stream.recv(1 << 16):
                 self._partial += chunk
         *lines, self._partial = self._partial.split(b"\n")
-        return [decode(line) for line in lines]
+        estimates = [decode(line) for line in lines]
+        if estimates:
+            self.latest = estimates[-1]
+        return estimates
 
     def has_ended(self) -> bool:
         """Raises if it ended with an error of its own."""
@@ -117,10 +146,13 @@ class AgentProcess:
 
     def stop(self) -> dict[str, Any]:
         """Return its summary, which is empty if it was killed."""
-        if self._output is None:
-            self._output = stop(self.process)
+        if self.process.poll() is None:
+            stop(self.process)
         if self._stream:
             self._stream.close()
             self._stream = None
-        summary: dict[str, Any] = json.loads(self._output or "{}")
+        if self.process.returncode:
+            return {}
+        printed = self._output.read_bytes()  # the summary is last, after whatever a plant printed
+        summary: dict[str, Any] = json.loads(printed[printed.rfind(b'{\n  "') :] or "{}")
         return summary

@@ -36,7 +36,10 @@ class PlantOptions(Options):
 
 
 class SharedPlant:
-    """A row of the ring holds a tick's x and y, and the u that led to it."""
+    """The file has the tick, the inputs, a push with its last tick, and a ring of rows.
+
+    A row holds a tick's x and y, and the u that led to it.
+    """
 
     def __init__(self, network: Network, path: Path, seed: int, model: str | None = None) -> None:
         window_s = Protocol(network).schedule.window_ns / 1e9
@@ -44,7 +47,8 @@ class SharedPlant:
         self._plant.start()  # loads numpy's generator, which would take most of the first tick
         n, p, q = len(network.states), len(network.outputs), len(network.inputs)
         self._n, self._p = n, p
-        size = len(_MAGIC) + 8 * (1 + q + KEPT_TICKS * (n + p + q))
+        self._push_end, ring_at = 1 + q + n, 2 + q + n
+        size = len(_MAGIC) + 8 * (ring_at + KEPT_TICKS * (n + p + q))
         try:
             self._file = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
         except OSError as error:
@@ -60,10 +64,12 @@ class SharedPlant:
         memory = memoryview(mmap.mmap(self._file, size))[len(_MAGIC) :]
         self._numbers = memory.cast("d")
         values = np.frombuffer(memory, dtype=float)
-        self._inputs, self._ring = values[1 : 1 + q], values[1 + q :].reshape(KEPT_TICKS, -1)
-        self._first_output = 1 + q + n
+        self._inputs, self._push = values[1 : 1 + q], values[1 + q : self._push_end]
+        self._ring = values[ring_at:].reshape(KEPT_TICKS, -1)
+        self._first_output = ring_at + n
         if first:
             self._numbers[0], self._inputs[:] = -1.0, self._plant.at_rest
+            self._numbers[self._push_end] = -1.0
         fcntl.lockf(self._file, fcntl.LOCK_SH, 1, _USERS_BYTE)
         fcntl.lockf(self._file, fcntl.LOCK_UN, 1, _STEP_BYTE)
 
@@ -82,6 +88,12 @@ class SharedPlant:
 
     def apply(self, index: int, deviation: float) -> None:
         self._numbers[1 + index] = deviation
+
+    def push(self, per_tick: Array, ticks: int) -> None:
+        """Add this to the state before each of the next steps. It replaces a push under way."""
+        self._numbers[self._push_end] = -1.0  # so that no step takes half of the new one
+        self._push[:] = per_tick
+        self._numbers[self._push_end] = float(self.tick + ticks)
 
     def _try_lock(self, byte: int) -> bool:
         try:
@@ -109,6 +121,8 @@ class SharedPlant:
                 row[: n + self._p] = plant.start(number)
             else:
                 x, _, u_before = (part.tolist() for part in self.row(number - 1))
+                if number <= self._numbers[self._push_end]:
+                    x = (self._push + x).tolist()
                 row[: n + self._p] = plant.step(number, x, self._inputs.tolist(), u_before)
             self._numbers[0] = float(number)
         fcntl.lockf(self._file, fcntl.LOCK_UN, 1, _STEP_BYTE)

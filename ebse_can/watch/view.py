@@ -12,10 +12,8 @@ from ebse_can.network.model import Network
 _STATE_STYLES = {"running": "green", "joining": "yellow", "not heard": "dim", "stopped": "yellow"}
 
 
-def render(
-    network: Network, snapshot: dict[str, Any], true: dict[str, float] | None = None
-) -> RenderableType:
-    """`true` is the simulated plant's state, if there is one. Names are never read as markup."""
+def render(network: Network, snapshot: dict[str, Any]) -> RenderableType:
+    """Names are never read as markup."""
     status, tick, reset = snapshot["status"], snapshot["tick"], snapshot["last_reset_tick"]
     style = "green" if status["guaranteed"] else "yellow" if status["trusted"] else "red"
     when = "waiting for frames" if tick is None else f"tick {tick}, {tick / network.rate_hz:.1f} s"
@@ -33,7 +31,7 @@ def render(
         Text(" · ".join(facts)),
         *process_lines(snapshot),
         _agents(snapshot["agents"]),
-        _states(network, snapshot["estimate"], true),
+        _states(network, snapshot["estimate"]),
     )
 
 
@@ -67,17 +65,12 @@ def _agents(agents: dict[str, Any]) -> Table:
     return table
 
 
-def _states(
-    network: Network, estimate: dict[str, float] | None, true: dict[str, float] | None
-) -> RenderableType:
+def _states(network: Network, estimate: dict[str, float] | None) -> RenderableType:
     if estimate is None:
         return Text(" The estimate comes with the network's next reset or snapshot.", "dim")
-    columns = {"estimate": estimate} | ({"true": true} if true else {})
     table = Table("state", box=box.SIMPLE_HEAD, show_edge=False)
-    for title in columns:
-        table.add_column(title, justify="right", min_width=12)
+    table.add_column("estimate", justify="right", min_width=12)
     table.add_column("unit")
     for state in network.states:
-        values = (f"{column[state.name]:.5f}" for column in columns.values())
-        table.add_row(Text(state.name), *values, Text(state.unit))
+        table.add_row(Text(state.name), f"{estimate[state.name]:.5f}", Text(state.unit))
     return table
