@@ -21,6 +21,7 @@ def run(*command, **options):
     return done.stdout
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_demo_and_init_run_from_an_installed_copy(tmp_path, source):
     clone, site, work = tmp_path / "clone", tmp_path / "site", tmp_path / "work"
@@ -45,7 +46,12 @@ def test_the_demo_and_init_run_from_an_installed_copy(tmp_path, source):
     where = run(sys.executable, "-c", "import ebse_can; print(ebse_can.__file__)", **outside)
     assert where.startswith(str(site))
     command = sys.executable, site / "bin/ebse-can"
-    assert json.loads(run(*command, "demo", "--seconds=1", "--json", **outside))["ticks"] == 60
+    summary = json.loads(run(*command, "demo", "--seconds=1", "--json", **outside))
+    assert (summary["network"], summary["ticks"], len(summary["agents"])) == ("cube_budget", 60, 6)
+    plant = "--plant=ebse_can.examples.four_tanks:FourTanks"
+    assert run(*command, "demo", "four_tanks", plant, "--seconds=1", **outside).startswith(
+        "four_tanks took "
+    )
     run(*command, "init", **outside)
     assert sorted(each.name for each in work.iterdir()) == [
         "left.toml",

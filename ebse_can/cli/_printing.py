@@ -110,7 +110,10 @@ def print_demo_summary(summary: dict[str, Any], units: Sequence[str]) -> None:
     print(f"\nDistance from the centralized observer{which}:")
     _print_distances(summary, {n: u for n, u in zip(bounds, units, strict=True) if n in shown})
     print()
-    for remark in _remarks(summary):
+    if misfits := summary["misfit_sensors"]:
+        names = f"Innovations did not fit the model's noise: {', '.join(misfits)}."
+        print(textwrap.fill(names, _DEMO_COLUMNS, max_lines=2))
+    for remark in _remarks(summary | {"misfit_sensors": {}}):
         for clause in remark.replace("; ", ";\n").splitlines():
             print(textwrap.fill(clause, _DEMO_COLUMNS))
 
@@ -142,7 +145,7 @@ def _remarks(summary: dict[str, Any]) -> Iterator[str]:
     if events := summary.get("events"):
         yield ("Events: " + ", ".join(f"{k.replace('_', ' ')} {v}" for k, v in events.items()))
     if late := summary.get("lateness_us"):
-        real_time = all(agent.get("real_time") for agent in summary["agents"].values())
+        real_time = all(agent.get("real_time") for agent in summary["agents"].values() if agent)
         yield (
             f"Tick lateness, worst agent: median {late['p50']:.0f} µs, p99 {late['p99']:.0f} µs, "
             f"largest {late['max']:.0f} µs; {summary['ticks_missed']} ticks missed"

@@ -76,7 +76,8 @@ def run(arguments: argparse.Namespace) -> int:
         status = results.finish(
             summary, "Real daemons around a simulated plant", print_demo_summary
         )
-    if arguments.network == _options.EXAMPLES / f"{DEFAULT_NETWORK}.toml" and not arguments.json:
+    is_default = arguments.network == _options.EXAMPLES / f"{DEFAULT_NETWORK}.toml"
+    if is_default and not (arguments.json or status):
         sys.stdout.flush()
         print(_NEXT, file=sys.stderr)
     return status

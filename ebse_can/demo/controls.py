@@ -100,7 +100,7 @@ class Controls:
             return refusal
         self.board.kill()
         self.interventions += 1
-        return f"Killed {name}. Press r to restart it, soon if the plant is unstable."
+        return f"Killed {name}. r restarts it. Actuators go safe, so an unstable plant may fall."
 
     def _restart(self) -> str:
         if self.board.state is not BoardState.KILLED and (refusal := self._refusal()):

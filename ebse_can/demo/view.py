@@ -23,6 +23,7 @@ _LEAST_COLUMNS, _LEAST_PLOT_ROWS, _PLOT_ROWS, _MOST_PLOTS = 40, 3, 6, 4
 _DATA_ROWS = 2
 _BUS_ROWS = _DATA_ROWS + 3  # with the title, the housekeeping and the time axis
 _PLANT, _ESTIMATE, _BOTH, _DATA, _PUSH = "cyan", "yellow", "green", "bright_magenta", "bright_red"
+_OUT_OF_RANGE = "Out of the sensors' range. If the plant fell, try the stable `demo four_tanks`."
 _BOARD_STYLES = {
     BoardState.STARTING: "yellow",
     BoardState.RUNNING: "green",
@@ -210,5 +211,5 @@ def _boards(session: Session, controls: Controls, width: int) -> Text:
 
 def _notice(session: Session, controls: Controls) -> Text:
     if not session.recent.in_range:
-        return Text("The plant is outside its sensors' range. If it has fallen, press q.", "red")
+        return Text(_OUT_OF_RANGE, "red")
     return Text(controls.notice)
