@@ -1,7 +1,5 @@
 """Noticing frames that come after their tick has closed, and so after we acted without them."""
 
-from collections import Counter
-
 _WEIGHT = 0.25  # of one frame in a sender's share of late ones
 _ONE_LATE, _TWO_LATE, _MOSTLY_LATE = 0.2, 0.4, 0.6
 
@@ -10,8 +8,8 @@ class Punctuality:
     """A sender counts as late until it has been heard on time: once after a single late frame,
     and more often after many. On an overbooked bus a single one is expected."""
 
-    def __init__(self, overbooked: bool, counts: Counter[str]) -> None:
-        self._limit, self._counts = _TWO_LATE if overbooked else _ONE_LATE, counts
+    def __init__(self, overbooked: bool) -> None:
+        self._limit = _TWO_LATE if overbooked else _ONE_LATE
         self.late_shares: dict[int, float] = {}
         self.late_since_close = False
 
@@ -21,7 +19,6 @@ class Punctuality:
         share = before + _WEIGHT * (late - before)
         if share >= _ONE_LATE:
             self.late_shares[sender] = share
-        self._counts["frames_late"] += late
         self.late_since_close |= late and share >= self._limit
         return late and not before
 

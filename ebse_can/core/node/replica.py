@@ -72,7 +72,7 @@ class Replica:
         )
         self.peers = HeartbeatConsumer(protocol, rank)
         self.reception = Reception(protocol, counts)
-        self.punctuality = Punctuality(self._schedule.overbooked, counts)
+        self.punctuality = Punctuality(self._schedule.overbooked)
         self.congestion = Congestion(self._schedule) if self._schedule.overbooked else None
         self.agreement = Agreement(protocol, life, self.history, self.peers, self.reception, counts)
         self.results = ResetResults(
@@ -155,19 +155,31 @@ class Replica:
     def _time_frame(self, message: Message, tick: int, stamp_ns: int) -> None:
         """An input is first needed at the next tick's close, and says nothing of the window."""
         needed = tick + message.is_input
-        late = needed <= self.closed and self._is_after(needed, stamp_ns, self._schedule.window_ns)
+        late = needed <= self.closed and self._since_close_ns(needed, stamp_ns) > 0
         if message.kind is Kind.SETPOINT or (message.is_input and not late):
             return
+        self._counts["frames_late"] += late
         if late and self.congestion:
             self.congestion.on_late(self.history.now)
             if self.congested or message.is_input:
-                self._counts["frames_late"] += 1
                 return
         if self.punctuality.on_frame(message.sender, late) and not self.congestion:
             self.peers.probe(message.sender, self.history.now)  # a prompt answer clears it
 
-    def _is_after(self, tick: int, stamp_ns: int, offset_ns: int) -> bool:
-        return self._network_ns(stamp_ns) > self._schedule.start_ns(tick) + offset_ns
+    def _time_heartbeat(self, sender: int, tick: int, stamp_ns: int) -> None:
+        """It left at the close. How long it took is how long a measurement would, less queueing."""
+        schedule, took_ns = self._schedule, self._since_close_ns(tick, stamp_ns)
+        late = took_ns > schedule.window_ns + schedule.close_ns + schedule.housekeeping_ns
+        if sender in self.punctuality.late_shares and took_ns <= schedule.window_ns:
+            self.punctuality.on_frame(sender, late=False)
+            ask_again = sender in self.punctuality.late_shares
+        else:
+            ask_again = late and not self.congestion and self.punctuality.on_frame(sender, late)
+        if ask_again and not self.congestion:
+            self.peers.probe(sender, self.history.now + 1)
+
+    def _since_close_ns(self, tick: int, stamp_ns: int) -> int:
+        return self._network_ns(stamp_ns) - self._schedule.start_ns(tick) - self._schedule.window_ns
 
     def on_heartbeat(
         self, sender: int, heartbeat: Heartbeat, arrival: int, stamp_ns: int
@@ -179,12 +191,8 @@ class Replica:
         admits = tick >= peer.heard and self._take_heartbeat(
             peer, heartbeat, tick, arrival, stamp_ns
         )
-        if sender in self.punctuality.late_shares:
-            # It left at the close. If it took under a window, a measurement would have too.
-            if not self._is_after(tick, stamp_ns, 2 * self._schedule.window_ns):
-                self.punctuality.on_frame(sender, late=False)
-                if sender in self.punctuality.late_shares and not self.congestion:
-                    self.peers.probe(sender, arrival + 1)
+        if heartbeat.phase == Phase.RUNNING and tick >= 0 and not self._listen_only:
+            self._time_heartbeat(sender, tick, stamp_ns)
         if heartbeat.phase == Phase.RUNNING:
             if admits and tick >= 0:
                 self.agreement.mark_diverged(arrival)  # it ran while we were not taking its frames

@@ -1,15 +1,25 @@
 """The status says so when the bound may be broken, and only for as long."""
 
+import tomllib
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from ebse_can.cli._options import EXAMPLES
 from ebse_can.core.agent import Agent
 from ebse_can.core.protocol import Protocol
 from ebse_can.network.build import periodic
 from tests.promise import excess
-from tests.support import BOTH_CUBES, NOISY, REACTOR_BUDGET, network, protocol, raw_config
+from tests.support import (
+    BOTH_CUBES,
+    NOISY,
+    REACTOR_BUDGET,
+    network,
+    network_from,
+    protocol,
+    raw_config,
+)
 from tests.worlds import agent, reasons, traced, world
 
 BOTH_RULES = pytest.mark.parametrize(
@@ -112,3 +122,14 @@ def test_loss_is_not_taken_for_other_gains():
     summary = traced(protocol("batch_reactor"), 10, {"kind": "loss", "probability": 0.4})
     assert summary["events"]["resets"] > 12
     assert "gains_differ" not in summary["reasons"]
+
+
+def test_late_heartbeats_give_warning_before_any_measurement_is_late():
+    jump = [{"from_s": 6, "to_s": 6.05, "rate": [30, 30]}]
+    raw = tomllib.loads((EXAMPLES / "starter.toml").read_text("utf-8"))
+    chosen = Protocol(network_from(raw | {"simulation": {"disturbances": jump}}))
+    summary = traced(
+        chosen, 8, {"kind": "delay", "delay_s": chosen.schedule.window_ns / 1e9 + 0.001}
+    )
+    assert summary["max_from_central"]["zone2"] > 2 * chosen.rule.bound(chosen.network.agents)[1]
+    assert excess(chosen, summary["blocks"]).max() <= 1
