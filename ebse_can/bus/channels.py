@@ -1,4 +1,7 @@
-"""Opening a channel through python-can, with errors that say what to do."""
+"""Opening a channel, with errors that say what to do.
+
+python-can is imported on use, as a daemon on SocketCAN or on a local bus does without it.
+"""
 
 import errno
 import fcntl
@@ -9,17 +12,18 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import can
-
-from ebse_can.bus.guarded import GuardedBus
-from ebse_can.bus.local import LocalBus
+from ebse_can.bus.unix import connected_socket
 from ebse_can.errors import EbseError, InputError, suggest
 from ebse_can.wire.frame import Frame
 
+if TYPE_CHECKING:
+    import can
+
 LOCAL, SOCKETCAN = "ebse_local", "socketcan"
 _SIOCGIFFLAGS, _SIOCGIFMTU, _IFF_UP = 0x8913, 0x8921, 1
+_SO_TIMESTAMPNS = 35
 _ARPHRD_CAN = "280"
 _NET, _LINKS = Path("/sys/class/net"), Path("/proc/self/net/dev")
 
@@ -53,13 +57,28 @@ class Channel:
             raise InputError(
                 "The udp_multicast interface sends to the whole LAN. Use `ebse-can bus` instead."
             )
-        if self.kind not in (LOCAL, *can.VALID_INTERFACES):
-            cure = suggest(self.kind, sorted(can.VALID_INTERFACES))
-            raise InputError(f"python-can has no interface {self.kind!r}. {cure}")
+        if self.is_adapter:
+            from can import VALID_INTERFACES  # noqa: PLC0415
+
+            if self.kind not in VALID_INTERFACES:
+                cure = suggest(self.kind, sorted(VALID_INTERFACES))
+                raise InputError(f"python-can has no interface {self.kind!r}. {cure}")
         if not self.name:
             raise InputError("The channel's name is empty. Name a link, such as can0.")
 
-    def open(self, **options: Any) -> can.BusABC:
+    def open_socket(self) -> socket.socket:
+        """The bare socket of a local bus or a SocketCAN link. It never blocks."""
+        self.check_name()
+        try:
+            return connected_socket(self.name) if self.kind == LOCAL else _can_socket(self.name)
+        except (OSError, ValueError, TypeError) as error:
+            raise LinkError(self._explain(error)) from None
+
+    def open(self, **options: Any) -> "can.BusABC":
+        import can  # noqa: PLC0415
+
+        from ebse_can.bus.local import LocalBus  # noqa: PLC0415
+
         self.check_name()
         if self.is_adapter:
             return self._open_adapter(options)
@@ -71,7 +90,11 @@ class Channel:
         except (OSError, can.CanError, ValueError, TypeError, ImportError) as error:
             raise LinkError(self._explain(error)) from None
 
-    def _open_adapter(self, options: dict[str, Any]) -> GuardedBus:
+    def _open_adapter(self, options: dict[str, Any]) -> "can.BusABC":
+        import can  # noqa: PLC0415
+
+        from ebse_can.bus.guarded import GuardedBus  # noqa: PLC0415
+
         rates = {"bitrate": self.bitrate, "data_bitrate": self.data_bitrate}
         options |= {key: rate for key, rate in rates.items() if rate}
         name = int(self.name) if self.name.isdecimal() else self.name
@@ -106,6 +129,19 @@ class Channel:
         )
 
 
+def _can_socket(name: str) -> socket.socket:
+    _require_link(name)
+    sock = socket.socket(socket.AF_CAN, socket.SOCK_RAW, socket.CAN_RAW)
+    try:
+        sock.setblocking(False)
+        sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)  # so that no frame comes unstamped
+        sock.bind((name,))
+    except OSError:
+        sock.close()
+        raise
+    return sock
+
+
 def _require_link(name: str) -> None:
     """Binding to a missing link makes the kernel run modprobe for root, which would hold a tick."""
     if _LINKS.exists() and f" {name}:" not in _LINKS.read_text().replace("\n", " "):
@@ -132,7 +168,7 @@ def link_mtu(sock: socket.socket, name: str) -> int:
     return _ask(sock, name, _SIOCGIFMTU, "i")
 
 
-def to_frame(message: can.Message, channel: str = "", error_classes: bool = True) -> Frame:
+def to_frame(message: "can.Message", channel: str = "", error_classes: bool = True) -> Frame:
     """Only SocketCAN puts an error's class in the ID. Elsewhere that is the broken frame's ID."""
     if message.is_error_frame and not error_classes:
         return Frame(message.timestamp, 0, bytes(message.data), error=True, channel=channel)

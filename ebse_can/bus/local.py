@@ -1,21 +1,24 @@
-"""A bus for machines with no CAN: the records on its Unix socket, and its python-can interface."""
+"""python-can's interface to the local bus, which is for machines with no CAN."""
 
-import contextlib
 import select
-import socket
-import struct
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import can
 
-from ebse_can.errors import InputError
+from ebse_can.bus.records import ERROR, EXTENDED, FD, ID_MASK, OWN, RECORD, REMOTE
+from ebse_can.bus.unix import connected_socket, listening_socket
 
-RECORD = struct.Struct("=qIBBxx64s")  # stamp in ns, ID with SocketCAN's flags, length, flags, data
-EXTENDED, REMOTE, ERROR = 0x80000000, 0x40000000, 0x20000000
-ID_MASK = 0x1FFFFFFF
-FD, OWN = 1, 2
+__all__ = [
+    "ERROR",
+    "EXTENDED",
+    "FD",
+    "ID_MASK",
+    "OWN",
+    "RECORD",
+    "REMOTE",
+    "LocalBus",
+    "listening_socket",
+]
 
 
 class LocalBus(can.BusABC):
@@ -28,13 +31,7 @@ class LocalBus(can.BusABC):
         receive_own_messages: bool = False,
         **options: Any,
     ) -> None:
-        self.socket = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM)
-        self.socket.setblocking(False)  # or connecting to a frozen hub could wait for ever
-        try:
-            self.socket.connect(channel)
-        except OSError:
-            self.socket.close()
-            raise
+        self.socket = connected_socket(channel)
         self.channel_info = f"local bus {channel}"
         self._echo, self._partial = receive_own_messages, b""
         super().__init__(channel, can_filters, **options)
@@ -83,29 +80,3 @@ class LocalBus(can.BusABC):
     def shutdown(self) -> None:
         super().shutdown()
         self.socket.close()
-
-
-@contextlib.contextmanager
-def listening_socket(path: Path) -> Iterator[socket.socket]:
-    """Listen at `path`, in place of a dead process's socket but never of anything else."""
-    with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM) as server:
-        try:
-            if path.is_socket():
-                with socket.socket(socket.AF_UNIX) as probe:
-                    probe.setblocking(False)
-                    try:
-                        probe.connect(str(path))
-                    except ConnectionRefusedError:
-                        path.unlink()
-            server.bind(str(path))
-        except OSError as error:
-            raise InputError(
-                f"{path}: cannot listen there: {error.strerror or error}. Stop the process that "
-                "does, or choose a short, unused path in a writable folder."
-            ) from None
-        try:
-            server.listen(128)
-            server.setblocking(False)
-            yield server
-        finally:
-            path.unlink(missing_ok=True)

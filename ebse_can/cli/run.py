@@ -47,10 +47,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from ebse_can.daemon.aside import compute_aside
     from ebse_can.daemon.process import run_process
-    from ebse_can.daemon.safe_record import leaving_record
-    from ebse_can.daemon.settings import load_settings, with_plant_ready
+    from ebse_can.daemon.settings import load_settings, with_drivers_ready
     from ebse_can.files.output import appending, refuse_overlap
-    from ebse_can.results.tables import settled_writer
 
     overrides = {k: v for k in _OVERRIDES if (v := getattr(arguments, k)) is not None}
     if "/" in overrides.get("channel", "") and not arguments.interface:
@@ -58,7 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plant_model and not arguments.plant:
         raise InputError("--plant-model is for the plant of --plant. Add that, or remove it.")
     settings = compute_aside(
-        lambda: with_plant_ready(
+        lambda: with_drivers_ready(
             _with_stand_ins(load_settings(arguments.file, overrides), arguments)
         )
     )
@@ -67,9 +65,13 @@ def run(arguments: argparse.Namespace) -> None:
     with ExitStack() as stack:
         on_settled = None
         if arguments.out:
+            from ebse_can.results.tables import settled_writer
+
             out = stack.enter_context(appending(arguments.out))
             on_settled = settled_writer(settings.network, out, not arguments.out.stat().st_size)
         if not arguments.plant:  # which would stand in for the actuators that the file names
+            from ebse_can.daemon.safe_record import leaving_record
+
             stack.enter_context(leaving_record(settings))
         summary = run_process(settings, arguments.ticks or math.inf, on_settled)
     if arguments.json:

@@ -99,7 +99,7 @@ class Sensors:
                     source = ThreadedSource(make, context.max_age_ns(_GIVEN))
                     self._all.append((name, source, _GIVEN))
                 else:
-                    table = settings.file.sensors[name]
+                    table = settings.table("sensors", name)
                     self._all.append((name, *make_source(table, context, name, settings.source)))
         except InputError:
             self.close()
@@ -144,7 +144,8 @@ class Sensors:
 
 class Actuators:
     def __init__(self, settings: Settings, context: Context, given: Mapping[str, Actuator]) -> None:
-        network, member, tables = settings.network, settings.member, settings.file.actuators
+        network, member = settings.network, settings.member
+        table = partial(settings.table, "actuators")
         check_actuators(settings, given)
         channels = network.driven_by(member)[1]
         self._safe = [channel.safe for channel in channels]
@@ -153,7 +154,7 @@ class Actuators:
         self._all: list[tuple[str, Actuator, Options]] = [
             (c.name, given[c.name], _GIVEN)
             if c.name in given
-            else (c.name, *make_actuator(tables[c.name], context, c.name, settings.source))
+            else (c.name, *make_actuator(table(c.name), context, c.name, settings.source))
             for c in channels
         ]
         self._mark = RunningMark(network.name, member.name)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ebse_can.bus.links import open_link
-from ebse_can.bus.local import listening_socket
+from ebse_can.bus.unix import listening_socket
 from ebse_can.core.agent import Agent
 from ebse_can.core.estimation import Tick
 from ebse_can.core.protocol import Protocol

@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ebse_can.bus.local import listening_socket
+from ebse_can.bus.unix import listening_socket
 from ebse_can.daemon.ticker import Ticker
 from ebse_can.errors import EbseError, InputError
 from ebse_can.setting import LONGEST_LINE

@@ -7,9 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Protocol, TypeVar
 
-from pydantic import AfterValidator, Field
-
-from ebse_can.files.tables import Table
+from ebse_can.files.frozen import After, FrozenTable, Limits
 
 if TYPE_CHECKING:  # `ebse-can safe` must not wait for numpy
     from ebse_can.network.model import Network
@@ -59,16 +57,16 @@ def _not_zero(value: float) -> float:
     return value
 
 
-class Options(Table):
+class Options(FrozenTable):
     """What every driver's table may say. The value passed on is value · scale + offset."""
 
     driver: str
-    scale: Annotated[float, AfterValidator(_not_zero)] = 1.0
+    scale: Annotated[float, After(_not_zero)] = 1.0
     offset: float = 0.0
 
 
 class SensorOptions(Options):
-    max_age_s: Annotated[float, Field(gt=0, le=1e6)] | None = None
+    max_age_s: Annotated[float, Limits(gt=0, le=1e6)] | None = None
 
 
 @dataclass

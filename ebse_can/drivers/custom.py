@@ -6,7 +6,6 @@ import os
 import sys
 from collections.abc import Callable
 from functools import partial
-from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,8 @@ from ebse_can.errors import InputError, suggest
 
 def installed(section: str) -> dict[str, str]:
     """The entry points of the group `ebse_can.sensors` or `ebse_can.actuators`."""
+    from importlib.metadata import entry_points  # noqa: PLC0415 (1.5 MB, and few daemons need it)
+
     return {point.name: point.value for point in entry_points(group=f"ebse_can.{section}")}
 
 

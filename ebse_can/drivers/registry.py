@@ -1,6 +1,7 @@
 """From a driver's table in an agent file to the driver.
 
 Those that need numpy or the CAN libraries are imported on use, as `ebse-can safe` must not wait.
+So is pydantic, which a table that has been checked already does not need.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -12,10 +13,10 @@ from ebse_can.drivers.base import Actuator, Context, Options, Sensor, SensorOpti
 from ebse_can.drivers.custom import installed, load_class
 from ebse_can.drivers.threaded import ThreadedSource
 from ebse_can.errors import InputError, suggest
-from ebse_can.files.tables import validate
 
 T = TypeVar("T")
 _Entry: TypeAlias = tuple[type[Options], Callable[[Any, Context, str], T]]
+_Table: TypeAlias = dict[str, Any] | Options  # as written, or as `check_table` returned it
 _Loader: TypeAlias = Callable[[], _Entry[T]]
 
 
@@ -100,21 +101,19 @@ BUILT_IN_ACTUATORS = tuple(_ACTUATORS)
 
 
 def find_sensor(
-    table: dict[str, Any], context: Context, name: str, file: str
+    table: _Table, context: Context, name: str, file: str
 ) -> tuple[Source | BlockingSensor, Options]:
     custom = _CustomSensor, _custom_sensor
     return _make("sensors", _SENSORS, custom, table, context, name, file)
 
 
-def make_source(
-    table: dict[str, Any], context: Context, name: str, file: str
-) -> tuple[Source, Options]:
+def make_source(table: _Table, context: Context, name: str, file: str) -> tuple[Source, Options]:
     found, options = find_sensor(table, context, name, file)
     return ThreadedSource(*found) if isinstance(found, BlockingSensor) else found, options
 
 
 def make_actuator(
-    table: dict[str, Any], context: Context, name: str, file: str
+    table: _Table, context: Context, name: str, file: str
 ) -> tuple[Actuator, Options]:
     custom = _CustomActuator, _custom_actuator
     return _make("actuators", _ACTUATORS, custom, table, context, name, file)
@@ -122,6 +121,8 @@ def make_actuator(
 
 def check_table(section: str, table: dict[str, Any], name: str, file: str) -> Options:
     """Check a table of "sensors" or "actuators", and open or import nothing of the user's."""
+    from ebse_can.files.tables import validate
+
     built_in: Mapping[str, _Loader[Any]] = _SENSORS if section == "sensors" else _ACTUATORS
     driver = _driver(section, built_in, table, name, file)
     custom = _CustomSensor if section == "sensors" else _CustomActuator
@@ -147,12 +148,12 @@ def _make(
     section: str,
     built_in: Mapping[str, _Loader[T]],
     custom: _Entry[T],
-    table: dict[str, Any],
+    table: _Table,
     context: Context,
     name: str,
     file: str,
 ) -> tuple[T, Options]:
-    options = check_table(section, table, name, file)
+    options = table if isinstance(table, Options) else check_table(section, table, name, file)
     _, make = built_in[options.driver]() if options.driver in built_in else custom
     try:
         return make(options, context, name), options

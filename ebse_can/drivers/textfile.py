@@ -7,10 +7,9 @@ import time
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import AfterValidator
-
 from ebse_can.drivers.base import DriverError, Options, SensorOptions
 from ebse_can.files.delimited import number, plain
+from ebse_can.files.frozen import After
 from ebse_can.files.text import decode_stream
 
 _log = logging.getLogger(__name__)
@@ -32,7 +31,7 @@ def _one_group(pattern: str) -> str:
 
 class FileSensorOptions(SensorOptions):
     path: str
-    pattern: Annotated[str, AfterValidator(_one_group)] = _NUMBER
+    pattern: Annotated[str, After(_one_group)] = _NUMBER
 
 
 class FileSensor:

@@ -12,7 +12,8 @@ import numpy as np
 
 from ebse_can.errors import InputError, suggest
 from ebse_can.files import delimited
-from ebse_can.files.tables import Table, validate
+from ebse_can.files.frozen import FrozenTable
+from ebse_can.files.tables import validate
 from ebse_can.files.text import open_binary, read_text
 from ebse_can.network.model import Array
 from ebse_can.network.schema import MAX_OUTPUTS
@@ -36,7 +37,7 @@ _PLACES = (
 )
 
 
-class _Reference(Table):
+class _Reference(FrozenTable):
     file: str
     name: str | None = None
 

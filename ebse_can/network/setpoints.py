@@ -38,8 +38,9 @@ def make_setpoints(file: NetworkFile, agents: Sequence[Member]) -> tuple[Setpoin
                 f"{place}.initial: {initial:g} is outside the range {[bottom, top]}. "
                 "Give an initial value inside it."
             )
-        like_input = output.model_dump() | {"name": table.name, "range": [bottom, top]}
-        channel = make_channel(place, InputTable.model_validate(like_input | {"safe": initial}))
+        like_input = output.model_dump()
+        like_input.update(name=table.name, range=[bottom, top], safe=initial)
+        channel = make_channel(place, InputTable(**like_input))
         step = table.ramp_per_s / file.rate_hz if table.ramp_per_s else math.inf
         setpoints.append(Setpoint(channel, outputs[table.output], ranks[table.agent], step))
     by_name = {setpoint.name: setpoint for setpoint in setpoints}

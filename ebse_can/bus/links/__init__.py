@@ -4,8 +4,7 @@ The daemon drains a link when its timer fires and gives the event loop no reader
 drops a reader for good after the POLLERR of a link that goes down.
 """
 
-from ebse_can.bus.channels import LOCAL, SOCKETCAN, Channel
-from ebse_can.bus.links.adapter import Adapter, PythonCanLink
+from ebse_can.bus.channels import LOCAL, Channel
 from ebse_can.bus.links.base import BUS_OFF, DOWN, MISSING, STATES, UP, Link
 from ebse_can.bus.links.local import LocalLink
 from ebse_can.bus.links.socketcan import SocketCanLink, id_filters
@@ -17,7 +16,6 @@ __all__ = [
     "MISSING",
     "STATES",
     "UP",
-    "Adapter",
     "Link",
     "id_filters",
     "open_link",
@@ -26,5 +24,8 @@ __all__ = [
 
 def open_link(name: str, interface: str | None, bus: BusTable, ids: range) -> Link:
     channel = Channel(name, interface, round(bus.bitrate), round(bus.data_bitrate or 0))
-    kinds: dict[str, type[Link]] = {SOCKETCAN: SocketCanLink, LOCAL: LocalLink}
-    return kinds.get(channel.kind, PythonCanLink)(channel, bus, ids)
+    if channel.is_adapter:
+        from ebse_can.bus.links.adapter import PythonCanLink  # noqa: PLC0415 (it loads python-can)
+
+        return PythonCanLink(channel, bus, ids)
+    return (LocalLink if channel.kind == LOCAL else SocketCanLink)(channel, bus, ids)

@@ -1,13 +1,12 @@
 """What every link offers, and how one that is a socket is reopened."""
 
 import errno
+import socket
 import time
 from abc import ABC, abstractmethod
 from collections import Counter
 
-import can
-
-from ebse_can.bus import local
+from ebse_can.bus import records
 from ebse_can.bus.channels import Channel, LinkError
 from ebse_can.network.schema import BusTable
 from ebse_can.wire.frame import Arrival
@@ -44,37 +43,37 @@ class SocketLink(Link):
 
     def __init__(self, channel: Channel, bus: BusTable, ids: range) -> None:
         super().__init__(channel, bus, ids)
-        self._id_flag = local.EXTENDED * bus.extended_ids
+        self._id_flag = records.EXTENDED * bus.extended_ids
         self._retry_ns = 0
-        self._bus: can.BusABC | None = None
+        self._socket: socket.socket | None = None
         self._open()
 
     @abstractmethod
     def _open(self) -> None: ...
 
     @abstractmethod
-    def _read(self, into: list[Arrival]) -> None:
+    def _read(self, sock: socket.socket, into: list[Arrival]) -> None:
         """Add the waiting frames, stamped on the wall clock. May raise OSError."""
 
     @abstractmethod
-    def _write(self, frame_id: int, data: bytes) -> None:
+    def _write(self, sock: socket.socket, frame_id: int, data: bytes) -> None:
         """May raise OSError."""
 
     def drain(self) -> list[Arrival]:
         frames: list[Arrival] = []
-        if self._bus is None and not self._reopen():
+        if (sock := self._socket or self._reopen()) is None:
             return frames
         try:
-            self._read(frames)
+            self._read(sock, frames)
         except OSError as error:
             self._fail(error)
         return frames
 
     def send(self, frame_id: int, data: bytes) -> bool:
-        if self._bus is None:
+        if self._socket is None:
             return False
         try:
-            self._write(frame_id, data)
+            self._write(self._socket, frame_id, data)
         except OSError as error:
             if error.errno not in _FULL:
                 self._fail(error)
@@ -86,7 +85,7 @@ class SocketLink(Link):
         self.state = DOWN if error.errno == errno.ENETDOWN else MISSING
         self.close()
 
-    def _reopen(self) -> bool:
+    def _reopen(self) -> socket.socket | None:
         now_ns = time.monotonic_ns()
         if now_ns >= self._retry_ns:
             self._retry_ns, self.state = now_ns + _REOPEN_NS, UP
@@ -95,9 +94,9 @@ class SocketLink(Link):
             except (LinkError, OSError):
                 self.state = MISSING
                 self.close()
-        return self._bus is not None
+        return self._socket
 
     def close(self) -> None:
-        bus, self._bus = self._bus, None
-        if bus:
-            bus.shutdown()
+        sock, self._socket = self._socket, None
+        if sock:
+            sock.close()
