@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -11,13 +12,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from benchmarks.releases import ROOT, THIS_TREE, Release
 from ebse_can import EbseError, EstimateReader
 from ebse_can.demo.fleet import local_bus, stop
 
-ROOT = Path(__file__).resolve().parent.parent
 CONFIGS = ROOT / "configs"
 DATA = ROOT.parent / "shared" / "data"
 EBSE = [sys.executable, "-m", "ebse_can"]
+NOT_REPORTED = "not reported"
 
 
 def table(titles: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -26,6 +28,14 @@ def table(titles: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         cells = (f"{c:,.0f}" if isinstance(c, float) and c >= 1000 else c for c in row)
         print(f"| {' | '.join(f'{c:.3g}' if isinstance(c, float) else str(c) for c in cells)} |")
     print(flush=True)
+
+
+def spread(values: Sequence[float], decimals: int = 0) -> str:
+    """The median of repeated runs, with the least and the greatest."""
+    if not values:
+        return NOT_REPORTED
+    middle, least, most = (f"{f(values):,.{decimals}f}" for f in (statistics.median, min, max))
+    return f"{middle} ({least} to {most})"
 
 
 def have_recordings() -> bool:
@@ -44,14 +54,22 @@ def reader_of(path: Path) -> EstimateReader:
 
 
 class Bench:
-    """A scratch folder with a local bus, and processes that end with it."""
+    """A scratch folder with a local bus, and processes that end with it and run `release`."""
 
-    def __init__(self, folder: Path, channel: str, stack: contextlib.ExitStack) -> None:
+    def __init__(
+        self, folder: Path, channel: str, stack: contextlib.ExitStack, release: Release
+    ) -> None:
         self.folder, self.channel, self._stack = folder, channel, stack
+        self.release = release
 
     def spawn(self, *command: object) -> subprocess.Popen[bytes]:
         log = self._stack.enter_context((self.folder / "log.txt").open("ab"))
-        process = subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, stderr=log)
+        process = subprocess.Popen(
+            list(map(str, command)),
+            stdout=subprocess.PIPE,
+            stderr=log,
+            env=self.release.environment,
+        )
         self._stack.callback(lambda: process.poll() is None and stop(process))
         return process
 
@@ -80,10 +98,10 @@ class Bench:
 
 
 @contextlib.contextmanager
-def bench() -> Iterator[Bench]:
+def bench(release: Release = THIS_TREE) -> Iterator[Bench]:
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ebse-bench-")))
-        yield Bench(folder, stack.enter_context(local_bus(folder)), stack)
+        yield Bench(folder, stack.enter_context(local_bus(folder)), stack, release)
 
 
 def memory_mb(pid: int | str = "self", field: str = "VmRSS") -> float:

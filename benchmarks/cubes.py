@@ -2,32 +2,47 @@
 
 A board runs one daemon, but here six share the machine and wake at the same instant. So the one
 that is measured has a core to itself, and the bus, the plant and the other five have the rest. The
-bare loop runs on the measured core at the same time and priority, half a tick later, so that the
-two never wait for each other. The baseline is measured in the same way.
+two bare loops run on the measured core at the same time and priority, later in the tick, so that
+none waits for another. The baseline is measured in the same way. A release runs with its own
+network file, plant and stepper.
 """
 
 import contextlib
 import os
 import socket
+import subprocess
 import sys
 import time
 import urllib.request
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
-from benchmarks.common import CONFIGS, EBSE, Bench, bench, memory_mb, reader_of
+from benchmarks.common import EBSE, Bench, bench, memory_mb, reader_of
+from benchmarks.releases import THIS_TREE, Release
 
-CUBE, ARMS = CONFIGS / "cube.toml", [f"arm{i}" for i in range(1, 7)]
+ARMS = [f"arm{i}" for i in range(1, 7)]
 PRIORITY = 40
 CORES = os.sched_getaffinity(0)
 OURS = {min(CORES)}
 THEIRS = CORES - OURS or OURS
+_BARE_PHASES = 0.5, 0.75  # of a tick
 
 Figures = dict[str, Any]
 
 
+class Run(NamedTuple):
+    agent: Figures
+    bare: Figures
+    second_bare: Figures
+
+
+def sample_to_write_us(agents: Iterable[Figures], point: str) -> list[float]:
+    """Of those that report it, which the first release does not."""
+    return [times[point] for agent in agents if (times := agent.get("sample_to_write_us"))]
+
+
 @contextlib.contextmanager
-def _on(cores: set[int]) -> Iterator[None]:
+def on_cores(cores: set[int]) -> Iterator[None]:
     """The processes started within get these cores."""
     before = os.sched_getaffinity(0)
     os.sched_setaffinity(0, cores)
@@ -35,21 +50,22 @@ def _on(cores: set[int]) -> Iterator[None]:
     os.sched_setaffinity(0, before)
 
 
-def _bare(here: Bench, ticks: int, tick_s: float) -> Any:
-    """Start the plant's process and the bare loop, given the time of tick 0."""
-    here.spawn(sys.executable, "-m", "benchmarks.stepper", CUBE, here.folder / "plant", tick_s)
-    with _on(OURS):
-        arguments = 60, ticks - 30, PRIORITY, tick_s + 0.5 / 60
-        return here.spawn(sys.executable, "-m", "benchmarks.sleeper", *arguments)
+def _bare(here: Bench, ticks: int, tick_s: float) -> list[subprocess.Popen[bytes]]:
+    """Start the plant's process and the bare loops, given the time of tick 0."""
+    cube = here.release.network("cube")
+    here.spawn(sys.executable, "-m", "benchmarks.stepper", cube, here.folder / "plant", tick_s)
+    with on_cores(OURS):
+        command = sys.executable, "-m", "benchmarks.sleeper", 60, max(1, ticks - 30), PRIORITY
+        return [here.spawn(*command, tick_s + phase / 60) for phase in _BARE_PHASES]
 
 
-def _ours(here: Bench, ticks: int, network: str, watched: bool) -> tuple[Figures, Figures]:
+def _ours(here: Bench, ticks: int, network: str, watched: bool) -> Run:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    path, stream = CONFIGS / f"{network}.toml", here.folder / "s"
+    path, stream = here.release.network(network), here.folder / "s"
     options = "--ticks", ticks, "--priority", PRIORITY
     daemons = [here.daemon(path, arm, *options) for arm in ARMS[:-1]]
-    with _on(OURS):
+    with on_cores(OURS):
         metrics = ("--metrics-port", port) * watched
         measured = here.daemon(path, ARMS[-1], *options, "--socket", stream, *metrics)
     if watched:
@@ -65,34 +81,36 @@ def _ours(here: Bench, ticks: int, network: str, watched: bool) -> tuple[Figures
                 opener.open(f"http://127.0.0.1:{port}/metrics").read()
         time.sleep(1)
     ours, *_ = map(here.result, (measured, *daemons))  # the others must have ended well too
-    return ours | {"memory_mb": peak_mb}, here.result(bare)
+    return Run(ours | {"memory_mb": peak_mb}, *map(here.result, bare))
 
 
-def _baseline(here: Bench, ticks: int) -> tuple[Figures, Figures]:
+def _baseline(here: Bench, ticks: int) -> Run:
     start_s, daemons = time.monotonic() + 10, []
+    cube = here.release.network("cube")
     for arm in reversed(ARMS):
-        with _on(THEIRS if daemons else OURS):
-            arguments = CUBE, arm, here.channel, here.folder / "plant", start_s, ticks, PRIORITY
+        with on_cores(THEIRS if daemons else OURS):
+            arguments = cube, arm, here.channel, here.folder / "plant", start_s, ticks, PRIORITY
             daemons.append(here.spawn(sys.executable, "-m", "benchmarks.baseline", *arguments))
-    time.sleep(start_s - time.monotonic())
+    time.sleep(max(0, start_s - time.monotonic()))
     bare = _bare(here, ticks, start_s)
     measured, *_ = map(here.result, daemons)
-    return measured, here.result(bare)
+    return Run(measured, *map(here.result, bare))
 
 
 def measure(
-    name: str, seconds: float, busy: bool = False, watched: bool = False
-) -> tuple[Figures, Figures]:
-    """The measured agent's figures, and the bare loop's. `name` is "baseline" or a network's."""
+    name: str,
+    seconds: float,
+    release: Release = THIS_TREE,
+    busy: bool = False,
+    watched: bool = False,
+) -> Run:
+    """`name` is "baseline" or a network's."""
     ticks = round(60 * seconds)
-    with _on(THEIRS), bench() as here:
+    with on_cores(THEIRS), bench(release) as here:
         for core in CORES if busy else ():
-            with _on({core}):
+            with on_cores({core}):
                 here.spawn(sys.executable, "-c", "while True: pass")
-        if name == "baseline":
-            agent, bare = _baseline(here, ticks)
-        else:
-            agent, bare = _ours(here, ticks, name, watched)
-    if not agent.get("real_time", True):
+        run = _baseline(here, ticks) if name == "baseline" else _ours(here, ticks, name, watched)
+    if not run.agent.get("real_time", True):
         print(f"{name}: SCHED_FIFO was refused, so this is at normal priority.")
-    return agent, bare
+    return run
