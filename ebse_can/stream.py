@@ -43,20 +43,49 @@ def status_json(status: Status) -> dict[str, Any]:
     }
 
 
-def encode(estimate: Estimate) -> bytes:
-    fields = {
+def _first_fields(estimate: Estimate) -> dict[str, Any]:
+    return {
         "tick": estimate.tick,
         "time": estimate.time_s,
         "monotonic": estimate.monotonic_s,
         "state": estimate.state,
         "inputs": estimate.inputs,
-        "status": status_json(estimate.status),
-        "bound": estimate.bound,
-        "std": estimate.std,
-        "setpoints": estimate.setpoints,
-        "biases": estimate.biases,
     }
+
+
+def _steady_fields(estimate: Estimate) -> dict[str, Any]:
+    return {"status": status_json(estimate.status), "bound": estimate.bound, "std": estimate.std}
+
+
+def _last_fields(estimate: Estimate) -> dict[str, Any]:
+    return {"setpoints": estimate.setpoints, "biases": estimate.biases}
+
+
+def encode(estimate: Estimate) -> bytes:
+    fields = _first_fields(estimate) | _steady_fields(estimate) | _last_fields(estimate)
     return json.dumps(fields).encode() + b"\n"
+
+
+class Encoder:
+    """Tuned: gives the lines of `encode`, but encodes `status`, `bound` and `std` only once.
+
+    It is for one daemon's estimates, in which `bound` is constant and `std` is one of a few
+    objects that never change.
+    """
+
+    def __init__(self) -> None:
+        self._status: Status | None = None
+        self._texts: dict[int, str] = {}  # by the identity of `std`, for that status
+
+    def encode(self, estimate: Estimate) -> bytes:
+        if estimate.status != self._status:
+            self._status, self._texts = estimate.status, {}
+        if (steady := self._texts.get(id(estimate.std))) is None:
+            steady = self._texts[id(estimate.std)] = json.dumps(_steady_fields(estimate))[1:-1]
+        first, last = json.dumps(_first_fields(estimate))[:-1], '"setpoints": {}, "biases": {}}'
+        if estimate.setpoints or estimate.biases:
+            last = json.dumps(_last_fields(estimate))[1:]
+        return f"{first}, {steady}, {last}\n".encode()
 
 
 def decode(line: bytes) -> Estimate:

@@ -1,17 +1,19 @@
 """From the core's vectors to an `Estimate`, with names and absolute values."""
 
+from collections.abc import Mapping
+
 from ebse_can.core.agent import Agent
-from ebse_can.core.estimation import Tick, state_bounds
+from ebse_can.core.estimation import Tick
 from ebse_can.core.membership import Status
 from ebse_can.stream import Estimate
 
 
 class Estimates:
-    def __init__(self, agent: Agent) -> None:
+    def __init__(self, agent: Agent, bound: Mapping[str, float | None]) -> None:
         self._agent, self._network = agent, agent.protocol.network
         network, n = self._network, len(self._network.states)
         self._point: list[float] = network.operating_point.tolist()
-        self._bound = state_bounds(network)
+        self._bound = bound
         self._stds = (
             [network.by_state(row) for row in network.noise.state_std] if network.noise else []
         )

@@ -1,6 +1,6 @@
 """How late the ticks were, in constant memory."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 
 _EXACT_BITS = 6  # so a figure is at most 3% too high
@@ -8,7 +8,8 @@ _EXACT_BITS = 6  # so a figure is at most 3% too high
 
 class Lateness:
     def __init__(self) -> None:
-        self._counts: Counter[int] = Counter()
+        # Tuned: a Counter runs Python code for each new key.
+        self._counts: defaultdict[int, int] = defaultdict(int)
         self.total_ns = 0
 
     def add(self, late_ns: int) -> None:

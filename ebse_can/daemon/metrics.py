@@ -13,7 +13,6 @@ from prometheus_client.registry import Collector
 
 from ebse_can.bus.links import STATES, Link
 from ebse_can.core.agent import Agent
-from ebse_can.core.estimation import state_bounds
 from ebse_can.core.membership import Reason
 from ebse_can.core.node import Diagnostics
 from ebse_can.daemon.lateness import Lateness
@@ -46,6 +45,7 @@ class Subject(NamedTuple):
     lateness: Lateness
     latency: Lateness
     innovations: InnovationWatch
+    bound: Mapping[str, float | None]
 
 
 class _AgentCollector(Collector):
@@ -53,8 +53,7 @@ class _AgentCollector(Collector):
         self._subject, self._agent, self._link = subject, subject.agent, subject.link
         self._groups = groups_by_message(subject.agent.protocol)
         self._names = group_names(subject.agent.protocol.network)
-        bounds = state_bounds(subject.agent.protocol.network)
-        self._bounds = {name: bound for name, bound in bounds.items() if bound is not None}
+        self._bounds = {name: bound for name, bound in subject.bound.items() if bound is not None}
 
     def collect(self) -> Iterator[Metric]:
         agent, link = self._agent, self._link

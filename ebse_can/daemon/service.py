@@ -12,9 +12,10 @@ from typing import Any
 from ebse_can.bus.links import open_link
 from ebse_can.bus.unix import listening_socket
 from ebse_can.core.agent import Agent
-from ebse_can.core.estimation import Tick
+from ebse_can.core.estimation import Tick, state_bounds
 from ebse_can.core.protocol import Protocol
 from ebse_can.daemon.devices import Actuators, Sensors
+from ebse_can.daemon.estimates import Estimates
 from ebse_can.daemon.publisher import Publisher
 from ebse_can.daemon.setter import change_setpoints, serving_setpoints
 from ebse_can.daemon.settings import Settings
@@ -25,7 +26,7 @@ from ebse_can.drivers.base import Actuator, Context, Sensor
 from ebse_can.errors import EbseError, missing_extra
 from ebse_can.results.innovations import InnovationWatch
 from ebse_can.setting import SUFFIX
-from ebse_can.stream import Estimate, encode, status_json
+from ebse_can.stream import Encoder, Estimate, status_json
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class Service:
         self._ended: asyncio.Future[None] | None = None
         self._stopped = False
         self._publisher: Publisher | None = None
+        self._encoder = Encoder()
         self._ticker: Ticker | None = None
         self.subscribers: list[Callable[[Estimate], None]] = []
 
@@ -122,14 +124,16 @@ class Service:
             self._settled_to(hosting.on_settled, watch),
         )
         supervision = stack.enter_context(closing(Supervision(agent, link, hosting.notify)))
-        ticker = Ticker(agent, link, (sensors, actuators), supervision, ended, hosting.ticks - 1)
+        bound = settings.bound or state_bounds(network)
+        devices, estimates = (sensors, actuators), Estimates(agent, bound)
+        ticker = Ticker(agent, link, devices, supervision, estimates, ended, hosting.ticks - 1)
         ticker.wanted, ticker.publish = self._is_read, self._publish
         stack.enter_context(closing(ticker.timer))
         if file.metrics_port and watch:
             with missing_extra("metrics"):
                 from ebse_can.daemon.metrics import Subject, serve_metrics  # noqa: PLC0415
             watch.prepare()
-            subject = Subject(agent, link, ticker.lateness, ticker.latency, watch)
+            subject = Subject(agent, link, ticker.lateness, ticker.latency, watch, bound)
             metrics = serve_metrics(file.metrics_address, file.metrics_port, subject, ticker.idle)
             stack.enter_context(closing(await metrics))
         if file.socket and network.setpoints:
@@ -162,6 +166,6 @@ class Service:
 
     def _publish(self, estimate: Estimate) -> None:
         if self._publisher and self._publisher.readers:
-            self._publisher.publish(encode(estimate))
+            self._publisher.publish(self._encoder.encode(estimate))
         for subscriber in self.subscribers:
             subscriber(estimate)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from ebse_can.core.agent import DEFAULT_WAIT_S
+from ebse_can.core.estimation import state_bounds
 from ebse_can.core.protocol import Protocol
 from ebse_can.drivers.base import Options
 from ebse_can.drivers.registry import check_table
@@ -45,6 +46,7 @@ class Settings:
     network: Network
     member: Member
     checked: Mapping[tuple[str, str], Options] = field(default_factory=dict)  # by section and name
+    bound: Mapping[str, float | None] | None = None  # `prepared` gives this, and `checked`
 
     def table(self, section: str, name: str) -> Options | dict[str, Any]:
         """A driver's table: as checked, or else as written."""
@@ -77,8 +79,8 @@ def load_settings(path: Path, overrides: dict[str, Any] | None = None) -> Settin
     return Settings(file, str(path), path.parent.absolute(), network, network.agent(file.agent))
 
 
-def with_drivers_ready(settings: Settings) -> Settings:
-    """Do now what the drivers would need pydantic and scipy for.
+def prepared(settings: Settings) -> Settings:
+    """Do now what a daemon would need pydantic, scipy or large arrays for.
 
     A bad table is left for the daemon to report, once it has made safe what it can.
     """
@@ -91,4 +93,4 @@ def with_drivers_ready(settings: Settings) -> Settings:
                 checked[section, name] = check_table(section, table, name, settings.source)
     if any(options.driver == "plant" for options in checked.values()):
         plant_dynamics(settings.network, Protocol(settings.network).schedule.window_ns / 1e9)
-    return replace(settings, checked=checked)
+    return replace(settings, checked=checked, bound=state_bounds(settings.network))

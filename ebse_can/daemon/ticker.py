@@ -31,6 +31,7 @@ class Ticker:
         link: Link,
         devices: tuple[Sensors, Actuators],
         supervision: Supervision,
+        estimates: Estimates,
         ended: asyncio.Future[None],
         last_tick: float,
     ) -> None:
@@ -38,7 +39,7 @@ class Ticker:
         self._sensors, self._actuators = devices
         self._ended, self._last_tick = ended, last_tick
         self._schedule = agent.protocol.schedule
-        self._estimates = Estimates(agent)
+        self._estimates = estimates
         self.timer, self.lateness = Timer(), Lateness()
         self.latency = Lateness()  # from a sample to the end of the actuators' writes
         self.wanted: Callable[[], object] = bool  # whether anyone reads the estimates
