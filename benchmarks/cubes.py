@@ -26,6 +26,7 @@ CORES = os.sched_getaffinity(0)
 OURS = {min(CORES)}
 THEIRS = CORES - OURS or OURS
 _BARE_PHASES = 0.5, 0.75  # of a tick
+_BARE_MARGIN_TICKS = 60
 
 Figures = dict[str, Any]
 
@@ -54,8 +55,10 @@ def _bare(here: Bench, ticks: int, tick_s: float) -> list[subprocess.Popen[bytes
     """Start the plant's process and the bare loops, given the time of tick 0."""
     cube = here.release.network("cube")
     here.spawn(sys.executable, "-m", "benchmarks.stepper", cube, here.folder / "plant", tick_s)
+    # They must end before the agent does: its exit holds the core at their priority.
+    left = max(1, ticks - max(0, round((time.monotonic() - tick_s) * 60)) - _BARE_MARGIN_TICKS)
     with on_cores(OURS):
-        command = sys.executable, "-m", "benchmarks.sleeper", 60, max(1, ticks - 30), PRIORITY
+        command = sys.executable, "-m", "benchmarks.sleeper", 60, left, PRIORITY
         return [here.spawn(*command, tick_s + phase / 60) for phase in _BARE_PHASES]
 
 
