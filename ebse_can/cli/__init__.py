@@ -22,6 +22,7 @@ _COMMANDS = (
     "tune",
     "simulate",
     "estimate",
+    "doctor",
     "run",
     "read",
     "set",
