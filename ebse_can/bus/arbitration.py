@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Hashable, Iterator
 from typing import Generic, NamedTuple, TypeVar
 
-from ebse_can.bus.local import EXTENDED, FD, ID_MASK, RECORD, REMOTE
+from ebse_can.bus.records import EXTENDED, FD, ID_MASK, RECORD, REMOTE
 from ebse_can.wire.frame import FD_LENGTHS, frame_bits, padded_length
 
 Sender = TypeVar("Sender", bound=Hashable)

@@ -12,7 +12,7 @@ import time
 from collections.abc import Iterable
 
 from ebse_can.bus.arbitration import Wire
-from ebse_can.bus.local import OWN, RECORD
+from ebse_can.bus.records import OWN, RECORD
 
 _STAMP = struct.Struct("=q")
 _FLAGS_AT = 13

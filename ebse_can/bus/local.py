@@ -6,19 +6,7 @@ from typing import Any
 import can
 
 from ebse_can.bus.records import ERROR, EXTENDED, FD, ID_MASK, OWN, RECORD, REMOTE
-from ebse_can.bus.unix import connected_socket, listening_socket
-
-__all__ = [
-    "ERROR",
-    "EXTENDED",
-    "FD",
-    "ID_MASK",
-    "OWN",
-    "RECORD",
-    "REMOTE",
-    "LocalBus",
-    "listening_socket",
-]
+from ebse_can.bus.unix import connected_socket
 
 
 class LocalBus(can.BusABC):

@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from ebse_can.bus.hub import run_hub
-    from ebse_can.bus.local import listening_socket
+    from ebse_can.bus.unix import listening_socket
 
     if arguments.data_bitrate and not arguments.bitrate:
         raise InputError("--data-bitrate is only for a frame's data. Give --bitrate too.")

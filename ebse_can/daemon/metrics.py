@@ -36,6 +36,8 @@ _COUNTERS = {
     "link_faults": "Times that the link went down or away.",
     "receive_overflows": "Frames lost in the controller or the socket.",
     "error_frames": "Error frames from the controller.",
+    "frames_garbled": "Lines from a serial adapter that were no frame.",
+    "sends_failed": "Frames that an adapter did not take.",
 }
 
 

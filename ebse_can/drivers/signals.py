@@ -13,6 +13,7 @@ from ebse_can.bus.channels import SOCKETCAN, Channel, LinkError
 from ebse_can.bus.databases import Catalog, Measurement, j1939, load_database
 from ebse_can.bus.databases.measurement import Sample
 from ebse_can.bus.databases.validity import OUT_OF_RANGE
+from ebse_can.bus.links.adapter import Adapter
 from ebse_can.bus.tap import Tap
 from ebse_can.drivers.base import Context, DriverError, Options, SensorOptions, Source
 from ebse_can.errors import InputError, suggest
@@ -166,6 +167,7 @@ class _Sender:
         self._echoes = channel.kind == SOCKETCAN
         self._unechoed, self._sent_s = 0, 0.0
         self._withheld: can.Message | None = None
+        self._adapter: Adapter | None = None
 
     def send(self) -> None:
         message, name = self._message, self._channel.name
@@ -175,6 +177,9 @@ class _Sender:
             is_fd=message.is_fd,
             data=message.encode(self.raw, scaling=False, strict=False),
         )
+        if self._channel.is_adapter:
+            self._hand_to_adapter(frame)
+            return
         try:
             bus = self._bus = self._bus or self._open()
             while self._echoes and (heard := bus.recv(0)):
@@ -191,6 +196,14 @@ class _Sender:
         if stuck:
             raise DriverError(f"nobody on {name} acknowledges. Check the wiring and the receiver.")
 
+    def _hand_to_adapter(self, frame: can.Message) -> None:
+        """Only the first call waits, and that is the safe value's, before any tick."""
+        if self._adapter is None:
+            options = {"fd": True} if frame.is_fd else {}
+            self._adapter = Adapter(self._channel, options, must_open=False)
+        if not self._adapter.send(frame):
+            raise DriverError(f"cannot send on {self._channel.name}. Check the adapter.")
+
     def _open(self) -> can.BusABC:
         options: dict[str, Any] = {"fd": True} if self._message.is_fd else {}
         if self._echoes:
@@ -199,6 +212,8 @@ class _Sender:
         return self._channel.open(**options)
 
     def close(self) -> None:
+        if self._adapter:
+            self._adapter.close()
         bus, self._bus = self._bus, None
         if bus:
             if self._withheld:  # after a stop, that is the safe value

@@ -13,8 +13,12 @@ from can.interfaces.virtual import VirtualBus
 from ebse_can.bus.channels import Channel, LinkError
 from ebse_can.bus.links import MISSING, UP, adapter, open_link
 from ebse_can.bus.tap import Tap
+from ebse_can.drivers.base import Context, DriverError
+from ebse_can.drivers.registry import make_actuator
 from ebse_can.network.schema import BusTable
 from tests.daemons import until
+from tests.support import network
+from tests.watch.test_watch import DBC
 
 IDS = range(0x100, 0x200)
 GARBAGE = [
@@ -104,6 +108,18 @@ async def test_an_unplugged_adapter_is_let_go_and_found_again(dongle):
     await until(lambda: b"t123162\r" in dongle.written(), "the frame")
     assert b"t123161" not in dongle.written()
     assert link.counts["link_faults"] == 1
+
+
+async def test_an_actuators_adapter_is_reopened_off_the_tick(dongle, folder):
+    (folder / "x.dbc").write_text(DBC)
+    table = {"driver": "can", "interface": "slcan", "channel": "./ttyCAN", "dbc": "x.dbc"}
+    dongle.unplug()
+    with contextlib.closing(Context(network("tclab"), folder)) as context:
+        actuator, _ = make_actuator(table | {"signal": "Heat.Temp"}, context, "heater1", "a.toml")
+        with pytest.raises(DriverError, match="cannot send"):
+            actuator.write(1)
+        dongle.plug()
+        await until(lambda: b"O\r" in dongle.written(), "it is opened, with no write")
 
 
 def test_a_watcher_outlives_garbage_and_unplugging(dongle):

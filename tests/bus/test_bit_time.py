@@ -11,7 +11,8 @@ import pytest
 
 from ebse_can.bus.arbitration import Wire
 from ebse_can.bus.links import open_link
-from ebse_can.bus.local import EXTENDED, FD, RECORD, REMOTE, LocalBus
+from ebse_can.bus.local import LocalBus
+from ebse_can.bus.records import EXTENDED, FD, RECORD, REMOTE
 from ebse_can.demo.fleet import local_bus
 from ebse_can.network.schema import BusTable
 from ebse_can.wire.frame import frame_ns

@@ -36,11 +36,14 @@ class Adapter:
         channel: Channel,
         options: dict[str, Any],
         on_frame: Callable[[can.Message, bool], None] = lambda message, own: None,
+        must_open: bool = True,
     ) -> None:
         self._channel, self._options, self._on_frame = channel, options, on_frame
         # No key is added later, so another thread can read it at any time.
         self.counts = Counter(dict.fromkeys(_EVENTS, 0))
-        self._bus: GuardedBus | None = self._open()
+        self._bus: GuardedBus | None = None
+        with contextlib.nullcontext() if must_open else contextlib.suppress(LinkError):
+            self._bus = self._open()
         self._unsent: queue.SimpleQueue[tuple[can.Message, float] | None] = queue.SimpleQueue()
         self._closing, self._reopen_wanted = threading.Event(), threading.Event()
         self._sender = threading.Thread(target=self._send_all, daemon=True)

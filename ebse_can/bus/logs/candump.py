@@ -4,8 +4,8 @@ import re
 from datetime import datetime
 from functools import partial
 
-from ebse_can.bus.local import ERROR
 from ebse_can.bus.logs.lines import ID_MASK, LATEST_S, LineError, identifier, seconds
+from ebse_can.bus.records import ERROR
 from ebse_can.wire.frame import Frame
 
 _LINE = re.compile(
