@@ -25,6 +25,7 @@ def main(rate_hz: float, ticks: int, priority: int, phase_s: float = 0.0) -> Non
         deadline[0], deadline[1] = divmod(due_ns, 10**9)
         sleep(time.CLOCK_MONOTONIC, _TIMER_ABSTIME, deadline, None)
         lateness_us.append((time.monotonic_ns() - due_ns) / 1000)
+    os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))  # or our exit delays the others
     ordered = sorted(lateness_us)
     figures = {"p50": ordered[ticks // 2], "p99": ordered[ticks * 99 // 100], "max": ordered[-1]}
     missed = sum(each > 1e6 / rate_hz for each in ordered)

@@ -31,6 +31,7 @@ SILENCING = ("crash", "stall", "link_down", "bus_off", "full_queue", "sensor")
 RANDOM_NETWORKS = 701
 SHORT_FROM_SEED = 2200  # from here on, runs are shorter and their faults denser
 FAILED_ONCE = [5, 12, 13, 26, 85, 142, 394, 479, 533, 786, 790, 1337, 1529, 1601]
+FAILED_ONCE += [3242, 3277, 3425, 3427, 3766]
 
 
 @cache
@@ -141,11 +142,12 @@ class LagWatch:
             kinds = [k for k in SILENCING if other.faults.get(k)]
             if "sensor" in kinds and not self._sensor_fault_strikes(other):
                 kinds.remove("sensor")
-            silent = other.member.speaks and (other.side != board.side or kinds)
+            kinds += ["partition"] * (other.side != board.side)
             key = board.member.rank, other.member.rank
-            if not silent:
-                self.since.pop(key, None)
-            elif tick - self.since.setdefault(key, tick) > lag:
+            # Each fault has its own lag, as frames can get through where one gives way to the next.
+            known = self.since.get(key, {})
+            self.since[key] = {kind: known.get(kind, tick) for kind in kinds}
+            if other.member.speaks and tick - min(self.since[key].values(), default=tick) > lag:
                 self.checked += 1
                 assert not claims, f"{key} claims the guarantee at {tick} despite {kinds}"
             if (

@@ -222,6 +222,8 @@ class Replica:
             if self.reception.differs(sender, keep_alive.seq):
                 self.reception.on_loss(arrival)
                 self.peers.probe(sender, arrival)
+            elif sender in self.punctuality.late_shares:  # only a heartbeat can be timed
+                self.peers.probe(sender, arrival)
         elif not peer.admitted:
             self._on_not_admitted(sender, arrival)
 

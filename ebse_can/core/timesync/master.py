@@ -32,7 +32,9 @@ class TimeSync:
         self._schedule, self._tag, self._rank = protocol.schedule, protocol.tag, rank
         self._gate_ns = max(_LEAST_GATE_NS, protocol.schedule.period_ns // 32)
         sync_ns = protocol.schedule.sync_ticks * protocol.schedule.period_ns
-        self._patience_ns, self._holdover_ns = 3 * sync_ns // 2, _HOLDOVER_SYNCS * sync_ns
+        self._holdover_ns = _HOLDOVER_SYNCS * sync_ns
+        # A wrong fit is given up as soon with `protocol.lean` as without, if syncs come to show it.
+        self._patience_ns = 3 * sync_ns // 2 // (protocol.schedule.keep_alives + 1)
         sparing = protocol.schedule.keep_alives or protocol.schedule.overbooked
         self._back_off = _QUICK_BACK_OFF if sparing else _BACK_OFF
         self.clock: NetworkClock | None = None
