@@ -58,6 +58,7 @@ def test_every_key_command_reason_and_public_name_is_in_the_manual():
         assert not set(names) - set(re.findall(r"\w+", text))
 
 
+@pytest.mark.sweep
 def test_the_commands_run(tmp_path):
     script = "".join(blocks("docs/commands.md", "sh"))
     (tmp_path / "faults.toml").write_text(blocks("docs/commands.md", "toml")[0])
@@ -104,6 +105,7 @@ def test_a_network_from_a_system(tmp_path):
     assert tomllib.loads((tmp_path / "cart.toml").read_text())["model"]["time"] == "continuous"
 
 
+@pytest.mark.sweep
 async def test_an_embedded_daemon_and_a_reader_beside_the_starters_agents(folder, local_bus):
     reading, embedding, _ = blocks("docs/python.md", "python")
     cli("init", folder, "--channel", local_bus)

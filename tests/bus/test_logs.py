@@ -172,6 +172,7 @@ def test_mf4_that_cannot_be_read(tmp_path, file, capfd, monkeypatch):
     gc.collect()
     assert capfd.readouterr() == ("", "")
     monkeypatch.setitem(sys.modules, "asammdf", None)
+    monkeypatch.setattr("ebse_can.bus.logs.mf4.allow_asammdf", lambda: None)
     with pytest.raises(InputError, match=r"pip install '\.\[mf4\]'"):
         list(read_log(tmp_path / "x.mf4"))
 

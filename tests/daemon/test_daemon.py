@@ -147,6 +147,7 @@ async def test_daemons_outlive_their_bus(folder):
             await fleet.agreement()
 
 
+@pytest.mark.sweep
 async def test_a_daemon_with_another_monotonic_clock_joins(folder, local_bus):
     if subprocess.run([*TIME_NAMESPACE, "true"], capture_output=True, check=False).returncode:
         pytest.skip("time namespaces are not available to this user")

@@ -13,7 +13,7 @@ from ebse_can.core.protocol import Protocol
 from ebse_can.design import certificate
 from ebse_can.design.bounds import Limits, decay_constants
 from ebse_can.design.check import check_network, delayed_loop_radius
-from ebse_can.sim.offline import estimate_rows
+from ebse_can.sim.offline import Row, estimate_rows
 from tests.support import (
     CONFIGS,
     SHARED,
@@ -55,7 +55,7 @@ def test_a_worst_case_signal_reaches_the_bound():
         for group in all_groups(net):
             part = response[list(group.channels)]
             y[list(group.channels)] += 0.97 * group.threshold * part / np.linalg.norm(part)
-        rows.append(([out.count(v) for out, v in zip(net.outputs, y, strict=True)], [], None))
+        rows.append(Row([out.count(v) for out, v in zip(net.outputs, y, strict=True)], []))
         prior = net.A @ prior
     summary = estimate_rows(Protocol(net), rows)
     assert summary["traffic"]["frames"] == 0
@@ -192,6 +192,7 @@ def test_a_failing_design_exits_with_1_and_still_prints_json(tmp_path, raw, expe
 
 
 @needs_shared
+@pytest.mark.sweep
 def test_tune_meets_the_cars_bounds_with_fewer_frames(tmp_path):
     bounds, out = state_bounds(network("rav4")), tmp_path / "tuned.toml"
     tolerances, data = [f"{k}={v}" for k, v in bounds.items()], SHARED / "data/rav4/drive.csv"

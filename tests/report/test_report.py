@@ -8,6 +8,7 @@ from tests.worlds import world
 EXPERIMENT = "two_tanks", "--loss=0.05", "--lose=measurements", "--no-repair", "--no-reset"
 
 
+@pytest.mark.sweep
 def test_the_papers_experiment_is_one_command_and_one_offline_page(tmp_path):
     cli("simulate", *EXPERIMENT, "--report", tmp_path / "page.html")
     html = (tmp_path / "page.html").read_text()
@@ -16,6 +17,7 @@ def test_the_papers_experiment_is_one_command_and_one_offline_page(tmp_path):
     assert "src=" not in html
 
 
+@pytest.mark.sweep
 def test_rates_rise_under_disturbances_and_differences_jump_and_decay():
     chosen = protocol("two_tanks", protocol={"repair": False}, reset={"on_demand": False})
     series = Series()
@@ -43,7 +45,8 @@ def test_thinning_keeps_the_peaks_and_the_moving_average():
     estimates[31_337] = 7
     for first in range(0, ticks, 777):
         part = slice(first, first + 777)
-        series(Block(first, None, np.zeros_like(estimates[part, 0]), estimates[part], sent[part]))
+        central = np.zeros_like(estimates[part, 0])
+        series(Block(first, None, central, estimates[part], sent[part], central + 1))
     assert 1000 < len(series.curves["tick"]) <= 2400
     assert series.curves["distance"].max() == 7
     assert set(series.curves["rates"][10:, 0]) == {0.25}

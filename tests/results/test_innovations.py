@@ -32,6 +32,7 @@ def test_a_weak_motor_shows_at_its_own_arm():
     assert next(iter(misfits("cube", 2400, simulation={"plant": {"B": B.tolist()}}))) == "angle3"
 
 
+@pytest.mark.sweep
 def test_the_monitor_and_the_report_name_it(tmp_path):
     text = (CONFIGS / "four_tanks.toml").read_text().replace("offset_free = true", "")
     (path := tmp_path / "net.toml").write_text(text.replace("from_s = 900", "from_s = 0"))

@@ -116,7 +116,7 @@ def test_a_change_that_never_reached_the_wire_is_taken_back():
 def test_the_dbc_a_monitor_and_a_replay_show_it():
     chosen, frames = tanks([(2, "target1", 14)], ramp_per_s=0.01), []
     world(chosen, tap=lambda ns, i, data: frames.append(Frame(ns / 1e9, i, data))).run(80)
-    assert 'SG_ target1 : 16|12@1+ (0.005,0) [0|20] "cm"' in chosen.dbc()
+    assert 'SG_ target1 : 16|12@1+ (0.005,0.0) [0.0|20.0] "cm"' in chosen.dbc()
     monitor = Monitor(chosen)
     for frame in frames[len(frames) // 2 :]:
         monitor.add(frame)
