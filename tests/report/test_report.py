@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from ebse_can.report.series import Series
 from ebse_can.results.recorder import Block
