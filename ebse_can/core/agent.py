@@ -67,5 +67,5 @@ class Agent(Node):
         tick = epoch.history.at(self.tick)
         self._actuation.record(applied)
         tick.applied = self._actuation.applied
-        if not self._life.joining:
-            epoch.send(self.tick, self._actuation.tell(tick), self._now_ns)
+        if not self._life.joining and (updates := self._actuation.tell(tick)):
+            epoch.send(self.tick, updates, self._now_ns)

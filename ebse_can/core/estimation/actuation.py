@@ -29,6 +29,7 @@ class Actuation:
         self._patience_ticks = network.file.safety.after_s * network.rate_hz
         self.safe_values = [channel.safe for channel in self._channels]
         self.applied: dict[int, float] = {}
+        self._commanded: Vector | None = None  # by the controller, at this tick
         self.record(self.safe_values)
         self.restart()
 
@@ -50,14 +51,15 @@ class Actuation:
         if trusted:
             self._trusted_tick = tick.number
         if not has_estimate or tick.number - self._trusted_tick > self._patience_ticks:
-            self._mode = _SAFE
+            self._mode, self._commanded = _SAFE, None
             return self.safe_values
-        self._mode = _CONTROL
-        return self._rule.command(self._inputs, tick)
+        self._mode, self._commanded = _CONTROL, self._rule.command(self._inputs, tick)
+        return self._commanded
 
     def record(self, values: Vector) -> None:
         """Note what was really applied. NaN: unknown, so the last value is assumed to stand."""
         self.applied, self.health = self.applied.copy(), 0
+        self._obeyed = values == self._commanded
         for i, channel, value in zip(self._inputs, self._channels, values, strict=True):
             if not math.isfinite(value):
                 self.health |= Health.ACTUATOR_FAILED if self.controls else Health.SENSOR_FAILED
@@ -69,5 +71,7 @@ class Actuation:
     def tell(self, tick: Tick) -> list[Update]:
         """The frames for what was applied at this tick. A change of mode is always told."""
         announce, self._told_mode = self._mode is not self._told_mode, self._mode
+        if self._obeyed and not (announce or self.health) and self._rule.are_predicted(tick):
+            return []
         hold = self._mode is _SAFE or self.health not in (0, _OUT_OF_RANGE)
         return self._rule.decide(self._member, tick, hold, announce)

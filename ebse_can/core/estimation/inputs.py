@@ -72,6 +72,10 @@ class HeldInputs:
                         held[i] = counts[place] * resolution - point
         return held, held  # type: ignore[return-value]  # all of them are held
 
+    def are_predicted(self, tick: Tick) -> bool:
+        """Whether the others take every input to be what the controller asks for."""
+        return False
+
     def decide(self, agent: Member, tick: Tick, hold: bool, announce: bool) -> list[Update]:
         """The frames that tell what was applied. `hold`: it no longer follows the controller."""
         applied = tick.applied
@@ -93,17 +97,13 @@ class HeldInputs:
         self, groups: tuple[Group, ...], tick: Tick, applied: Applied, hold: bool, announce: bool
     ) -> tuple[int, ...]:
         held: Any = tick.held
-        return tuple(
-            [
-                i
-                for i, group in enumerate(groups)
-                if announce
-                or not group.threshold
-                or equations.triggers(
-                    untold(group, applied, held), group.threshold * (1 - tick.tightening)
-                )
-            ]
-        )
+        chosen = []
+        for i, group in enumerate(groups):
+            threshold = group.threshold * (1 - tick.tightening)
+            always = announce or not group.threshold
+            if always or equations.triggers(untold(group, applied, held), threshold):
+                chosen.append(i)
+        return tuple(chosen)
 
 
 class PredictedInputs(HeldInputs):
@@ -119,8 +119,9 @@ class PredictedInputs(HeldInputs):
         assert network.F is not None
         self._limits = [(c.deviation(c.low), c.deviation(c.high)) for c in network.inputs]
         self._controller = ControlKernel(network.F, network.N, self._limits)
+        self._none_held: Held = [None] * len(network.inputs)
         if network.file.bus.overbook:  # or all would have to say at tick 0 that they control
-            self.at_rest = [None] * len(network.inputs)
+            self.at_rest = self._none_held
 
     def command(self, inputs: list[int], tick: Tick) -> Vector:
         # Not rounded: a rounding that two processors take differently would split them.
@@ -151,9 +152,12 @@ class PredictedInputs(HeldInputs):
             expected = [told.get(i, u) for i, u in enumerate(expected)]
         return expected, held
 
+    def are_predicted(self, tick: Tick) -> bool:
+        return tick.held == self._none_held
+
     def _assumed(self, tick: Tick, held: Held) -> Vector:
         control = self._controller.control(tick.estimate, tick.setpoints.values)
-        if held.count(None) == len(held):
+        if held == self._none_held:
             return control
         return [u if h is None else h for u, h in zip(control, held, strict=True)]
 

@@ -23,8 +23,23 @@ class Sampler:
         ]
         self.gate = Gate(rule, member.sensors) if any(g.gate for g in member.sensors) else None
         self.health = self.failed = self._out_of_range = 0
+        self._plain = not self.gate and all(group.every == 1 for group in member.sensors)
+        self._within = [(i, c.resolution, c.low, c.high) for *_, g in self._groups for i, c in g]
 
     def take(self, tick: Tick, values: Sequence[float]) -> None:
+        """Tuned: `take_any`, for healthy sensors that are all read and well within range."""
+        if self._plain and not self.health:
+            samples = {}
+            for (i, resolution, low, high), value in zip(self._within, values, strict=True):
+                if not low <= (steps := value / resolution) <= high:
+                    break
+                samples[i] = round(steps)
+            else:
+                tick.samples = samples
+                return
+        self.take_any(tick, values)
+
+    def take_any(self, tick: Tick, values: Sequence[float]) -> None:
         """Set the tick's samples. A group with a reading that is NaN has failed as a whole."""
         samples: dict[int, int | None] = {}
         readings, failed, out_of_range = iter(values), self.failed, self._out_of_range
@@ -47,6 +62,5 @@ class Sampler:
             out_of_range &= ~spikes
         if failed != self.failed or out_of_range != self._out_of_range:
             self.failed, self._out_of_range = failed, out_of_range
-            self.health = Health.SENSOR_FAILED * bool(failed) | Health.OUT_OF_RANGE * bool(
-                out_of_range
-            )
+            self.health = Health.SENSOR_FAILED if failed else 0
+            self.health |= Health.OUT_OF_RANGE if out_of_range else 0

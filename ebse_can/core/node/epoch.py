@@ -125,7 +125,8 @@ class Epoch:
             replica.congested = replica.congestion.is_congested(tick, now_ns) or ours
         if tick >= peers.next_review or replica.reception.with_gaps:
             self.housekeeping.review(tick)
-        self._time.review(tick, now_ns, peers.masters, peers.running, not self._life.joining)
+        if self._time.master not in peers.masters:
+            self._time.review(tick, now_ns, peers.masters, peers.running, not self._life.joining)
         if peers.running:
             self._peers_seen = tick
         elif self._life.state is State.RUNNING and peers.by_rank and not peers.any_admitted:
