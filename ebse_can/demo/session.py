@@ -66,6 +66,7 @@ class Session:
             with redirect_stdout(sys.stderr):  # it tries the user's plant, which may print
                 plant = SharedPlant(self._network, folder / "plant", self._seed, self._plant_model)
             self._plant = stack.enter_context(closing(plant))
+            plant.allow_pushes()
             self.monitor.innovations.prepare()  # in mid-run, we would fall behind the estimates
             self.channel = self._channel or stack.enter_context(self._local_bus(folder))
             self._tap = stack.enter_context(Tap(Channel(self.channel)))

@@ -36,9 +36,8 @@ class PlantOptions(Options):
 
 
 class SharedPlant:
-    """The file has the tick, the inputs, a push with its last tick, and a ring of rows.
-
-    A row holds a tick's x and y, and the u that led to it.
+    """The file has the tick, the inputs, and a ring of rows: a tick's x and y, and the u that led
+    to it. Daemons of all releases share that layout, so a push has a file of its own beside it.
     """
 
     def __init__(self, network: Network, path: Path, seed: int, model: str | None = None) -> None:
@@ -47,7 +46,7 @@ class SharedPlant:
         self._plant.start()  # loads numpy's generator, which would take most of the first tick
         n, p, q = len(network.states), len(network.outputs), len(network.inputs)
         self._n, self._p = n, p
-        self._push_end, ring_at = 1 + q + n, 2 + q + n
+        ring_at = 1 + q
         size = len(_MAGIC) + 8 * (ring_at + KEPT_TICKS * (n + p + q))
         try:
             self._file = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
@@ -64,14 +63,27 @@ class SharedPlant:
         memory = memoryview(mmap.mmap(self._file, size))[len(_MAGIC) :]
         self._numbers = memory.cast("d")
         values = np.frombuffer(memory, dtype=float)
-        self._inputs, self._push = values[1 : 1 + q], values[1 + q : self._push_end]
-        self._ring = values[ring_at:].reshape(KEPT_TICKS, -1)
+        self._inputs, self._ring = values[1:ring_at], values[ring_at:].reshape(KEPT_TICKS, -1)
+        self._push_path = path.with_name(f"{path.name}.push")
+        self._push = self._map_push()
         self._first_output = ring_at + n
         if first:
             self._numbers[0], self._inputs[:] = -1.0, self._plant.at_rest
-            self._numbers[self._push_end] = -1.0
         fcntl.lockf(self._file, fcntl.LOCK_SH, 1, _USERS_BYTE)
         fcntl.lockf(self._file, fcntl.LOCK_UN, 1, _STEP_BYTE)
+
+    def _map_push(self) -> Array | None:
+        """The last tick of the push, and then what it adds to the state."""
+        try:
+            with self._push_path.open("r+b") as file:
+                return np.frombuffer(mmap.mmap(file.fileno(), 8 * (1 + self._n)), dtype=float)
+        except (OSError, ValueError):
+            return None
+
+    def allow_pushes(self) -> None:
+        """Call it before the daemons start."""
+        self._push_path.write_bytes(np.full(1 + self._n, -1.0).tobytes())
+        self._push = self._map_push()
 
     @property
     def tick(self) -> int:
@@ -91,9 +103,10 @@ class SharedPlant:
 
     def push(self, per_tick: Array, ticks: int) -> None:
         """Add this to the state before each of the next steps. It replaces a push under way."""
-        self._numbers[self._push_end] = -1.0  # so that no step takes half of the new one
-        self._push[:] = per_tick
-        self._numbers[self._push_end] = float(self.tick + ticks)
+        assert self._push is not None
+        self._push[0] = -1.0  # so that no step takes half of the new one
+        self._push[1:] = per_tick
+        self._push[0] = self.tick + ticks
 
     def _try_lock(self, byte: int) -> bool:
         try:
@@ -121,8 +134,8 @@ class SharedPlant:
                 row[: n + self._p] = plant.start(number)
             else:
                 x, _, u_before = (part.tolist() for part in self.row(number - 1))
-                if number <= self._numbers[self._push_end]:
-                    x = (self._push + x).tolist()
+                if self._push is not None and number <= self._push[0]:
+                    x = (self._push[1:] + x).tolist()
                 row[: n + self._p] = plant.step(number, x, self._inputs.tolist(), u_before)
             self._numbers[0] = float(number)
         fcntl.lockf(self._file, fcntl.LOCK_UN, 1, _STEP_BYTE)

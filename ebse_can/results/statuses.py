@@ -14,7 +14,7 @@ class StatusTally:
     def add(self, status: Status) -> None:
         self._estimates += 1
         if status.faults:
-            self._reasons.update({fault.reason.value for fault in status.faults})
+            self._reasons.update(sorted({fault.reason.value for fault in status.faults}))
         else:
             self._guaranteed += 1
 

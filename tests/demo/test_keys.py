@@ -37,6 +37,7 @@ def test_a_push_moves_the_shared_plant_for_its_ticks_alone(folder):
         closing(SharedPlant(cube, folder / "a", 0)) as pusher,
         closing(SharedPlant(cube, folder / "b", 0)) as unpushed,
     ):
+        pusher.allow_pushes()
         pusher.output(4, 0)
         pusher.push(per_tick, push.ticks)
         moved = [pusher.output(tick, 0) - unpushed.output(tick, 0) for tick in range(50)]
