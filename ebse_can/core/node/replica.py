@@ -218,11 +218,12 @@ class Replica:
         """It has no tick, so its sequence number can only be held against the newest frame."""
         peer = self.peers.by_rank[sender]
         if sender in self.peers.running and arrival <= peer.deadline:
-            self.peers.keep_alive(peer, arrival - 1)
-            if self.reception.differs(sender, keep_alive.seq):
+            if self.reception.differs(sender, keep_alive.seq):  # or it is not the peer's at all
                 self.reception.on_loss(arrival)
                 self.peers.probe(sender, arrival)
-            elif sender in self.punctuality.late_shares:  # only a heartbeat can be timed
+                return
+            self.peers.keep_alive(peer, arrival - 1)
+            if sender in self.punctuality.late_shares:  # only a heartbeat can be timed
                 self.peers.probe(sender, arrival)
         elif not peer.admitted:
             self._on_not_admitted(sender, arrival)
