@@ -23,6 +23,7 @@ _DIGIT_BITS, _LARGEST_DIGIT = 7, 63
 _STEPS_A_BUDGET, _SCALE_RATIO, _MOST_SCALES = 4, 8, 6
 _PAGE_BITS = 5, 8, 12
 _NEGLIGIBLE_BUDGETS = 0.25
+_SENT_FROM = 0.75  # of a budget, so that a correction which waits for its turn is often in time
 
 
 class Page(NamedTuple):
@@ -137,7 +138,7 @@ class _SparseTrigger(ShareTrigger):
 
     def _correct(self, share: Vector, tick: Tick) -> tuple[list[Update], Vector, bool]:
         # A frame that said `more` is always followed by one that does not.
-        if not (self._over(share, tick) or self._said_more):
+        if not (self._over([each / _SENT_FROM for each in share], tick) or self._said_more):
             return [], share, True
         limits, sizes = self._budget.limits, self._budget.sizes
         urgency = max(abs(share[i]) / limits[i] for i in self._states)
