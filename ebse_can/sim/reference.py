@@ -18,6 +18,8 @@ class Timeline:
 
     observer: CentralizedObserver
     offset: int | None = None  # the plant's tick less the network's
+    slipped: int = 0  # the part of that which came after its start
+    estimate: Vector = field(default_factory=list)  # of the last recorded tick
 
 
 @dataclass
@@ -39,6 +41,7 @@ class Row:
     frames: list[Message] = field(default_factory=list)
     readings: dict[Timeline, _Readings] = field(default_factory=dict)
     votes: Counter[Timeline] = field(default_factory=Counter)
+    skipped_by: tuple[Timeline, ...] = ()
 
 
 class Reference:
@@ -69,6 +72,18 @@ class Reference:
         place = tick - self._rows[0].tick
         return self._rows[place] if 0 <= place < len(self._rows) else None
 
+    def slip(self, timeline: Timeline, ticks: range) -> None:
+        """A whole network has fallen behind, so these ticks of the plant are none of its own."""
+        assert timeline.offset is not None
+        timeline.offset += len(ticks)
+        timeline.slipped += len(ticks)
+        for row in self._rows:
+            if row.tick in ticks:
+                row.skipped_by += (timeline,)
+
+    def _includes(self, timeline: Timeline, row: Row) -> bool:
+        return timeline.offset is not None and timeline.offset - timeline.slipped <= row.tick
+
     def on_sample(self, row: Row, timeline: Timeline, outputs: list[int], tick: Tick) -> None:
         if (readings := row.readings.get(timeline)) is None:
             readings = row.readings[timeline] = _Readings([None] * len(row.outputs))
@@ -91,18 +106,21 @@ class Reference:
 
     def _record(self, row: Row) -> None:
         """With two networks on a cut bus, the trace follows the one that claims the guarantee."""
-        begun = [t for t in self._timelines if t.offset is not None and t.offset <= row.tick]
-        central = {timeline: self._observe(row, timeline, timeline.observer) for timeline in begun}
+        begun = [timeline for timeline in self._timelines if self._includes(timeline, row)]
+        for timeline in begun:
+            if timeline not in row.skipped_by or not timeline.estimate:
+                timeline.estimate = self._observe(row, timeline, timeline.observer)
         self._shown = max(begun, key=lambda each: (row.votes[each], each is self._shown))
         self._recorder.add(
-            row.state, central[self._shown], row.estimates, row.frames, row.guaranteed
+            row.state, self._shown.estimate, row.estimates, row.frames, row.guaranteed
         )
 
     def latest(self, timeline: Timeline) -> Vector:
         """The centralized estimate of the plant's present tick."""
         observer = copy.copy(timeline.observer)
-        assert timeline.offset is not None
-        rows = [row for row in self._rows if row.tick >= timeline.offset]
+        rows = [
+            r for r in self._rows if self._includes(timeline, r) and timeline not in r.skipped_by
+        ]
         return [self._observe(row, timeline, observer) for row in rows][-1]
 
     def finish(self) -> None:

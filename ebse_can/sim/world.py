@@ -174,9 +174,18 @@ class World:
             )
             timeline.offset = self.tick + due - agent.tick
         wanted = agent.tick + timeline.offset
+        if wanted < self.tick and self._all_are_behind(timeline):
+            self._reference.slip(timeline, range(wanted, self.tick))
+            wanted = self.tick
         while self.tick < wanted and self.tick < self._last_tick:
             self._step_plant(self.now_ns - agent.lateness_ns * (self.tick >= 0))
         return self._row if wanted == self.tick else self._reference.row(wanted)
+
+    def _all_are_behind(self, timeline: Timeline) -> bool:
+        """As when an agent with a late clock is left as the master, and the others join it."""
+        agents = [b.agent for b, t in self._timelines.items() if t is timeline and b.agent]
+        stalled = any(board.faults["stall"] for board in self.boards)
+        return not stalled and max(a.tick for a in agents) + (timeline.offset or 0) < self.tick
 
     def _sample(self, board: Board, agent: Agent) -> None:
         row, own = self._row_of(board, agent), self._own[board.member.rank][0]
