@@ -58,6 +58,8 @@ class TransmitQueue:
         self.waiting: list[_Entry] = []
         self.sent: Counter[Message] = Counter()
         self.mute = False  # no echo comes back: we are alone, bus-off, or the queue is stuck
+        # Frames wait long on an overbooked bus, so the news that we are mute goes past them.
+        self._tells_mute_at_once = self._mute_untold = schedule.overbooked
         self.last_sequenced_ns = 0
         self.newest_tick = NEVER  # of the frames with a header that have left
         self._in_kernel: dict[tuple[int, bytes], _Entry] = {}
@@ -84,7 +86,9 @@ class TransmitQueue:
         if len(self.waiting) > 1:
             self.waiting.sort(key=_BY_ID)
         # While mute, one heartbeat at a time tests the wire. More would burst out stale later.
-        while self.waiting and len(self._in_kernel) < (1 if self.mute else MOST_IN_KERNEL):
+        while self.waiting and len(self._in_kernel) < (
+            1 if self.mute and not self._mute_untold else MOST_IN_KERNEL
+        ):
             entry = self.waiting[-1 if self.mute else 0]
             message = entry.message
             if self.mute and message.kind is not Kind.HEARTBEAT:
@@ -94,6 +98,7 @@ class TransmitQueue:
                 self._counts["sends_deferred"] += 1
                 return
             self.waiting.remove(entry)
+            self._mute_untold = self._tells_mute_at_once and not self.mute
             if not entry.data and entry.tick is not None:
                 self._log[self._seq] = entry
                 self._seq = (self._seq + 1) & SEQUENCE_MASK
