@@ -27,6 +27,7 @@ OURS = {min(CORES)}
 THEIRS = CORES - OURS or OURS
 _BARE_PHASES = 0.5, 0.75  # of a tick
 _BARE_MARGIN_TICKS = 60
+_OVERDUE_S = 10
 
 Figures = dict[str, Any]
 
@@ -77,7 +78,12 @@ def _ours(here: Bench, ticks: int, network: str, watched: bool) -> Run:
         first = next(iter(reader))
     bare = _bare(here, ticks, first.monotonic_s - first.time_s)
     opener, peak_mb = urllib.request.build_opener(urllib.request.ProxyHandler({})), 0.0
+    deadline_s = time.monotonic() + ticks / 60 + _OVERDUE_S
     while measured.poll() is None:
+        if time.monotonic() > deadline_s:
+            for daemon in (measured, *daemons):
+                daemon.kill()
+            raise TimeoutError(f"{network} on {here.release.name} did not reach its last tick")
         with contextlib.suppress(OSError, IndexError):
             peak_mb = memory_mb(measured.pid, "VmHWM")
             if watched:
@@ -107,8 +113,15 @@ def measure(
     busy: bool = False,
     watched: bool = False,
 ) -> Run:
-    """`name` is "baseline" or a network's."""
-    ticks = round(60 * seconds)
+    """`name` is "baseline" or a network's. Five daemons can overrun their one core for good."""
+    try:
+        return _measure(name, round(60 * seconds), release, busy, watched)
+    except TimeoutError as error:
+        print(f"{error}, and is run again.", flush=True)
+        return _measure(name, round(60 * seconds), release, busy, watched)
+
+
+def _measure(name: str, ticks: int, release: Release, busy: bool, watched: bool) -> Run:
     with on_cores(THEIRS), bench(release) as here:
         for core in CORES if busy else ():
             with on_cores({core}):
