@@ -31,7 +31,7 @@ SILENCING = ("crash", "stall", "link_down", "bus_off", "full_queue", "sensor")
 RANDOM_NETWORKS = 701
 SHORT_FROM_SEED = 2200  # from here on, runs are shorter and their faults denser
 FAILED_ONCE = [5, 12, 13, 26, 85, 142, 394, 479, 533, 786, 790, 1337, 1529, 1601]
-FAILED_ONCE += [3242, 3277, 3425, 3427, 3766, 4724, 6626, 7806]
+FAILED_ONCE += [321, 3242, 3277, 3425, 3427, 3766, 4724, 6626, 7806]
 
 
 @cache

@@ -26,6 +26,7 @@ class HealthMonitor:
         self._absent: set[int] | None = None  # agents that speak and do not run; None until we do
         self._running_seen: set[int] | None = None
         self.flags = self.unhurried = 0
+        self._answered_tick = NEVER  # peers that gave us up while we were mute say so by then
         self._whole_tick = replica.history.now  # the last at which no frame was missing
 
     def assess(
@@ -34,7 +35,7 @@ class HealthMonitor:
         """`devices` are this tick's flags of sensors and actuators."""
         replica = self._replica
         if not (devices or self.recovery.active) and bus_up and synchronized and replica.is_quiet():
-            if replica.peers.running is self._running_seen:
+            if replica.peers.running is self._running_seen and tick > self._answered_tick:
                 self.flags, self._whole_tick = 0, tick
                 return _GUARANTEED
         name, late = self._member.name, replica.punctuality.review()
@@ -45,6 +46,7 @@ class HealthMonitor:
         faults += faults_of(self.flags, self._member)
         if not bus_up and self._member.speaks:  # the others may hear us even so
             self.flags, self.unhurried = self.flags | Health.SETTLING, 0
+            self._answered_tick = tick + _REPAIR_TICKS
         if late:
             faults.append(Fault(Reason.WINDOW_TOO_SHORT, name))
         if replica.congested:
@@ -73,6 +75,7 @@ class HealthMonitor:
             or (breached == tick and not replica.congested)
             or replica.punctuality.persistent  # our clock, or a peer's, may be off
             or misled
+            or tick <= self._answered_tick
         )
         self.unhurried = Health.ACTUATOR_SAFE | (0 if own_cause else Health.SETTLING)
         return Health.SETTLING if (own_cause or recovery.settling) and not devices else 0
