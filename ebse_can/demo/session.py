@@ -103,6 +103,11 @@ class Session:
     def tick(self) -> int:
         return self._plant.tick
 
+    @property
+    def at_last_tick(self) -> bool:
+        """The daemons leave one by one then, and each sees the others go."""
+        return self.tick >= self._ticks - 1
+
     def step(self) -> bool:
         """Take in a moment's news. False once the run is over."""
         time.sleep(_POLL_S)

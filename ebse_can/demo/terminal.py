@@ -70,7 +70,8 @@ def show(network: Network, session: Session, interrupted: Callable[[], bool]) ->
         return _show_live(network, session, interrupted, console)
     due_s = _LINE_EVERY_S
     while not interrupted() and session.step():
-        if (done_s := (session.recent.tick + 1) / network.rate_hz) >= due_s:
+        done_s = (session.recent.tick + 1) / network.rate_hz
+        if done_s >= due_s and not session.at_last_tick:
             due_s = (done_s // _LINE_EVERY_S + 1) * _LINE_EVERY_S
             print(plain_line(network, session, time.time()), file=sys.stderr)
     return 0
@@ -84,7 +85,7 @@ def _show_live(
         while not (interrupted() or controls.quit) and session.step():
             for key in pressed() if pressed else "":
                 controls.press(key)
-            if (now_s := time.monotonic()) >= due_s:
+            if (now_s := time.monotonic()) >= due_s and not session.at_last_tick:
                 cpu_s = time.thread_time()
                 keys = pressed is not None
                 screen.update(draw(network, session, controls, time.time(), console.size, keys))
