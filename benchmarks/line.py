@@ -22,13 +22,14 @@ from ebse_can.sim.offline import estimate_rows, simulated_rows
 from ebse_can.sim.world import World
 
 _JOLT_S = 5.25
+_MASS_RESTART = "all but one restart, within 2 s"
 _CASES: dict[str, list[dict[str, Any]]] = {
     "plain": [],
     "all jolted": [],
     "2% loss": [{"kind": "loss", "probability": 0.02}],
     "30% other load": [{"kind": "load", "share": 0.3}],
     "a restart": [{"kind": "crash", "agents": ["roller7"], "from_s": 5, "to_s": 5.1}],
-    "boards start 0 to 2 s apart": [
+    _MASS_RESTART: [
         {"kind": "crash", "agents": [f"roller{i}"], "to_s": 0.01 + i * 7 % 32 / 16}
         for i in range(2, 65)
     ],
@@ -91,7 +92,8 @@ def _most_admitted(bitrate: int, paper: bool) -> int:
 def run(seconds: float | None) -> None:
     titles = ["stations", "case", "ticks within tolerance", "RMS lag", "of centralized", "load"]
     titles += ["guaranteed", "longest without", "ticks off while guaranteed", "µs per agent-tick"]
-    table(titles, [measure(n, case, seconds or 30) for n in (32, 64) for case in _CASES])
+    for count in (32, 64):
+        table(titles, [measure(count, case, seconds or 30) for case in _CASES])
     table(
         ["stations admitted without overbooking", "125 kbit/s", "500 kbit/s"],
         [
