@@ -22,7 +22,7 @@ _GARBAGE_FRAMES = 50
 def _strike(session: Session, protocol: Protocol, kind: str, rng: random.Random) -> None:
     agent = rng.choice(session.agents[:-1])  # the last one runs throughout, to show its memory
     if kind == "kill":
-        agent.process.kill()
+        agent.kill()
         agent.restart()
     elif kind == "freeze":
         agent.process.send_signal(signal.SIGSTOP)

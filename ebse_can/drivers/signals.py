@@ -168,6 +168,7 @@ class _Sender:
         self._unechoed, self._sent_s = 0, 0.0
         self._withheld: can.Message | None = None
         self._adapter: Adapter | None = None
+        self._fd_option: dict[str, Any] = {"fd": True} if self._message.is_fd else {}
 
     def send(self) -> None:
         message, name = self._message, self._channel.name
@@ -199,13 +200,12 @@ class _Sender:
     def _hand_to_adapter(self, frame: can.Message) -> None:
         """Only the first call waits, and that is the safe value's, before any tick."""
         if self._adapter is None:
-            options = {"fd": True} if frame.is_fd else {}
-            self._adapter = Adapter(self._channel, options, must_open=False)
+            self._adapter = Adapter(self._channel, self._fd_option, must_open=False)
         if not self._adapter.send(frame):
             raise DriverError(f"cannot send on {self._channel.name}. Check the adapter.")
 
     def _open(self) -> can.BusABC:
-        options: dict[str, Any] = {"fd": True} if self._message.is_fd else {}
+        options = dict(self._fd_option)
         if self._echoes:
             options |= {"receive_own_messages": True, "can_filters": [_only(self._message)]}
         self._unechoed = 0
