@@ -28,7 +28,7 @@ test-lowest: build/lowest/.installed
 	build/lowest/bin/python -m pytest -p no:cacheprovider -m "not sweep" $(or $(ARGS),$(LOWEST_TESTS))
 
 test-faults: .venv/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.schedules $(or $(ARGS),0 10000)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.schedules $(or $(ARGS),0 20000)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -16,6 +16,8 @@ BENCHMARKS = {
     "rules": "traffic of five ways of sending, at the same error",
     "faults": "control under loss, clock alignment and the cube's bits, in virtual time",
     "line": "32 and 64 stations on an overbooked bus, in virtual time",
+    "healing": "how soon those lines have the guarantee again after a fault",
+    "worst_tick": "the dearest tick under each fault, against a quiet one",
     "daemons": "overbooked lines as real daemons, at a modelled bit rate",
     "fit": "fit on the heater recording and on random systems",
     "car": "four daemons play the whole RAV4 recording",

@@ -22,17 +22,12 @@ from ebse_can.sim.offline import estimate_rows, simulated_rows
 from ebse_can.sim.world import World
 
 _JOLT_S = 5.25
-_MASS_RESTART = "all but one restart, within 2 s"
 _CASES: dict[str, list[dict[str, Any]]] = {
     "plain": [],
     "all jolted": [],
     "2% loss": [{"kind": "loss", "probability": 0.02}],
     "30% other load": [{"kind": "load", "share": 0.3}],
     "a restart": [{"kind": "crash", "agents": ["roller7"], "from_s": 5, "to_s": 5.1}],
-    _MASS_RESTART: [
-        {"kind": "crash", "agents": [f"roller{i}"], "to_s": 0.01 + i * 7 % 32 / 16}
-        for i in range(2, 65)
-    ],
 }
 
 

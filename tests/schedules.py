@@ -1,20 +1,26 @@
 """One seeded schedule of random faults, and everything that must hold during and after it.
 
 `python -m tests.schedules 0 1000` runs a range of seeds. Some take a fixed network and a
-long run. The others take small random networks, with any of the optional keys.
+long run, and some a line of up to 64 stations. The others take random networks, with any of the
+optional keys.
 """
 
 import gc
+import multiprocessing
+import random
 import sys
+import tomllib
 from collections import deque
 from functools import cache
 
 import numpy as np
 
 from ebse_can.core.protocol import Protocol
+from ebse_can.examples.line import line_file
 from ebse_can.sim.faults import Script, random_script
 from ebse_can.sim.world import World
 from ebse_can.wire.messages import HEARTBEAT_TICK_BITS
+from tests.ceilings import BusWatch, ContactWatch, work_ceiling
 from tests.promise import check_promise, lag_ticks
 from tests.support import (
     REACTOR_BUDGET,
@@ -28,10 +34,16 @@ from tests.worlds import history_of
 
 FAULTY_TICKS, QUIET_TICKS = 600, 420
 SILENCING = ("crash", "stall", "link_down", "bus_off", "full_queue", "sensor")
-RANDOM_NETWORKS = 701
+SPOILING_TIME, FOUNDING_S = ("delay", "reorder", "slew", "drift"), 5
+PASSING = {"settling", "sensor_out_of_range", "congested"}
+RANDOM_NETWORKS, LARGER_NETWORKS = 701, 41
+LINES = 4, 6, 8, 12, 16, 16, 24, 32, 32, 48, 64  # stations
+LINE_SEEDS, LARGER_SEEDS = 49, 24  # modulo 50
+MOST_WATCHED = 6  # each is held against all others on every tick
 SHORT_FROM_SEED = 2200  # from here on, runs are shorter and their faults denser
 FAILED_ONCE = [5, 12, 13, 26, 85, 142, 394, 479, 533, 786, 790, 1337, 1529, 1601]
 FAILED_ONCE += [321, 3242, 3277, 3425, 3427, 3766, 4724, 6626, 7806]
+FAILED_ONCE += [51010, 60022, 60183, 60325, 61069, 61268, 62199, 62890, 63592, 64849]
 
 
 @cache
@@ -61,9 +73,21 @@ def protocols():
 
 
 @cache
-def random_protocol(number):
+def line_protocol(number):
+    """All but the first of each size have their IDs in a random order."""
+    raw = tomllib.loads(line_file(LINES[number % len(LINES)]))
+    if number >= len(LINES):
+        ids = random.Random(number).sample(range(1, 100), len(raw["agents"]))
+        raw["agents"] = [agent | {"id": i} for agent, i in zip(raw["agents"], ids, strict=True)]
+    return Protocol(network_from(raw))
+
+
+@cache
+def random_protocol(number, agents=(2, 4)):
     rng = np.random.default_rng([number, 1])
-    raw = random_raw(number, agents=int(rng.integers(2, 4)), radius=rng.choice([0.8, 0.95, 1.01]))
+    raw = random_raw(
+        number, agents=int(rng.integers(*agents)), radius=rng.choice([0.8, 0.95, 1.01])
+    )
     states, outputs = (raw["model"][key] for key in ("states", "outputs"))
     raw["protocol"] = {"heartbeat_s": 0.2}
     raw["reset"] = {"period_s": 1} if rng.random() < 0.3 else {}
@@ -78,7 +102,7 @@ def random_protocol(number):
             "tolerance": {n: rng.uniform(0.03, 0.3) for n in limited},
         }
     if number % 2 and rng.random() < 0.3:
-        raw["bus"] = {"bitrate": 100_000, "overbook": True}
+        raw["bus"] = {"bitrate": 100_000 if len(raw["agents"]) < 4 else 500_000, "overbook": True}
     elif rng.random() < 0.25:
         raw["protocol"]["lean"] = True
     for group in (group for agent in raw["agents"] for group in agent["sensors"]):
@@ -127,9 +151,11 @@ class LagWatch:
         self.checked, self.late, self.closed = 0, {}, {}
         self.lag = lag_ticks(world.protocol, world.script.faults)
         self.lag += max(g.every for a in world.protocol.network.agents for g in a.sensors)
-        world.on_close = self.on_close
+        self.watched = set(world.boards[:: -(-len(world.boards) // MOST_WATCHED)])
 
     def on_close(self, board):
+        if board not in self.watched:
+            return
         world, tick = self.world, self.world.tick
         lag, claims = self.lag, board.agent.status.guaranteed
         if self.closed.get(board) != tick - 1:  # it has not been watching
@@ -178,15 +204,56 @@ class LagWatch:
         return (np.abs(np.subtract(ticks[0].estimate, ticks[1].estimate)) > 200 * self.units).any()
 
 
+class HealWatch:
+    """Fails when the network is not well again by a deadline after its last fault.
+
+    A line must have the guarantee then. The others may be settling still, as their observers can
+    be slow and their plants unstable.
+    """
+
+    def __init__(self, world, is_line):
+        self.world, protocol = world, world.protocol
+        self.passing = {"congested"} if is_line else PASSING
+        self.from_tick = int(max(f.to_s for f in world.script.faults) * protocol.network.rate_hz)
+        self.allowed = protocol.heal_ticks if is_line else protocol.schedule.rejoin_ticks
+        if any(fault.kind in SPOILING_TIME for fault in world.script.faults):
+            self.allowed += 3 * protocol.schedule.sync_ticks
+        self.unwell_tick = self.from_tick
+
+    def on_close(self, board):
+        if not {fault.reason for fault in board.agent.status.faults} <= self.passing:
+            self.unwell_tick = self.world.tick
+
+    def is_over(self):
+        world = self.world
+        if not all(board.agent and board.agent.estimate for board in world.boards):
+            self.unwell_tick = world.tick
+        agents = [board.agent for board in world.boards if board.agent]
+        # With no agent left running, the network is founded anew, and starts from tick 0.
+        founded_anew = any(agent.tick < world.tick - 30 for agent in agents)
+        allowed = self.allowed + founded_anew * FOUNDING_S * world.protocol.network.rate_hz
+        took = self.unwell_tick - self.from_tick
+        assert took <= allowed, f"{took} ticks: {[str(agent.status) for agent in agents[:3]]}"
+        return self.unwell_tick < world.tick - 3
+
+
+def network_of(seed):
+    """The protocol, for how many ticks there are faults, and whether the run is a long one."""
+    short = seed >= SHORT_FROM_SEED
+    if seed % (100 if short else 25) == 0:
+        return protocols()[seed // 25 % len(protocols())], FAULTY_TICKS, True
+    if seed % 50 == LINE_SEEDS:
+        return line_protocol(seed // 50 % (3 * len(LINES))), FAULTY_TICKS * 2 // 5, False
+    faulty = FAULTY_TICKS // 5 if short else FAULTY_TICKS * 2 // 5
+    if seed % 50 == LARGER_SEEDS:
+        return random_protocol(seed // 50 % LARGER_NETWORKS, (4, 9)), faulty, False
+    return random_protocol(seed % RANDOM_NETWORKS), faulty, False
+
+
 def run_schedule(seed):
     """Return the checks made, of the lags and of the promise, and the summary."""
-    short = seed >= SHORT_FROM_SEED
-    fixed, place = seed % (100 if short else 25) == 0, seed // 25
-    chosen = (
-        protocols()[place % len(protocols())] if fixed else random_protocol(seed % RANDOM_NETWORKS)
-    )
-    network, schedule = chosen.network, chosen.schedule
-    faulty = FAULTY_TICKS if fixed else FAULTY_TICKS // 5 if short else FAULTY_TICKS * 2 // 5
+    chosen, faulty, fixed = network_of(seed)
+    short, network, schedule = seed >= SHORT_FROM_SEED, chosen.network, chosen.schedule
     script = random_script(network, seed, faulty / network.rate_hz)
     # The 8-bit counters wrap in every schedule. Some wait until the 14-bit ones are about to.
     start = (1 << HEARTBEAT_TICK_BITS) - faulty // 2 if seed % 500 == 33 and not short else 0
@@ -195,18 +262,24 @@ def run_schedule(seed):
         f.model_copy(update={"from_s": f.from_s + shift_s, "to_s": f.to_s + shift_s})
         for f in script.faults
     ]
-    blocks = []
-    world = World(chosen, seed, Script(clocks=script.clocks, faults=faults), [blocks.append])
-    watch = LagWatch(world)
+    blocks, bus = [], BusWatch(chosen)
+    world = World(chosen, seed, Script(clocks=script.clocks, faults=faults), [blocks.append], bus)
+    bus.boards, watch = world.boards, LagWatch(world)
+    watches = [watch, ContactWatch(world), healing := HealWatch(world, seed % 50 == LINE_SEEDS)]
+    world.on_close = lambda board: [each.on_close(board) for each in watches]
     most_objects = 1000 + schedule.history_ticks * (24 + 6 * len(network.agents))
-    end = start + faulty + max(QUIET_TICKS * fixed, (3 if short else 5) * schedule.timeout_ticks)
-    for ticks in (start + faulty // 2, start + faulty, end):
-        world.run(ticks / network.rate_hz)
-        for board in world.boards if fixed else ():
-            assert not board.agent or objects_in(board.agent) < most_objects
-    # A short run goes on while agents still wait for each other, as they do for 3 s at a start.
-    while world.tick < start + faulty + QUIET_TICKS and not all(map(is_calm, world.boards)):
-        world.run((world.tick + 31) / network.rate_hz)
+    quiet = max(QUIET_TICKS * fixed, (3 if short else 5) * schedule.timeout_ticks)
+    with work_ceiling(world):
+        for ticks in (start + faulty // 2, start + faulty):
+            world.run(ticks / network.rate_hz)
+            for board in world.boards if fixed else ():
+                assert not board.agent or objects_in(board.agent) < most_objects
+        world.run((start + faulty + quiet) / network.rate_hz)
+        while not healing.is_over():
+            world.run((world.tick + 31) / network.rate_hz)
+    bus.check()
+    for board in world.boards if fixed else ():
+        assert not board.agent or objects_in(board.agent) < most_objects
 
     agents = [board.agent for board in world.boards]
     assert all(agents), "an agent is still refused"
@@ -217,28 +290,35 @@ def run_schedule(seed):
     estimates = np.array([tick.estimate for tick in ticks])
     assert (np.ptp(estimates, axis=0) <= 10 * watch.units + 1e-6 * np.abs(estimates[0])).all()
     assert all(tick.setpoints.targets == ticks[0].setpoints.targets for tick in ticks)
-    summary = world.finish()
+    summary = world.finish() | {"ticks_to_heal": healing.unwell_tick - healing.from_tick}
     return watch.checked, check_promise(chosen, faults, blocks), summary
 
 
 def is_calm(board):
     """A plant that fell over during the faults stays out of its sensors' range."""
-    passing = {"settling", "sensor_out_of_range", "congested"}
-    return board.agent and {fault.reason for fault in board.agent.status.faults} <= passing
+    return board.agent and {fault.reason for fault in board.agent.status.faults} <= PASSING
+
+
+def outcome(seed):
+    """How many estimates were held to the promise, or what went wrong."""
+    try:
+        return run_schedule(seed)[1]
+    except Exception as error:  # report every failing seed, not just the first
+        frame = error.__traceback__
+        while frame.tb_next:
+            frame = frame.tb_next
+        return f"seed {seed}: {frame.tb_frame.f_code.co_name}:{frame.tb_lineno}: {error!r}"
 
 
 def main(first, last):
     failed = held = 0
-    for seed in range(first, last):
-        try:
-            held += run_schedule(seed)[1]
-        except Exception as error:  # report every failing seed, not just the first
-            failed += 1
-            frame = error.__traceback__
-            while frame.tb_next:
-                frame = frame.tb_next
-            place = f"{frame.tb_frame.f_code.co_name}:{frame.tb_lineno}"
-            print(f"seed {seed}: {place}: {error!r}", flush=True)
+    with multiprocessing.Pool() as pool:
+        for result in pool.imap_unordered(outcome, range(first, last), 5):
+            if isinstance(result, str):
+                failed += 1
+                print(result, flush=True)
+            else:
+                held += result
     print(f"{held:,} guaranteed estimates were held to the bound.")
     print(f"{last - first - failed} passed, {failed} failed")
     return bool(failed)

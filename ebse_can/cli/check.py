@@ -144,5 +144,9 @@ def _print_bus(result: dict[str, Any]) -> None:
         f"  The window is {1e3 * result['window_s']:.3g} ms of a {1e3 * result['tick_s']:.4g} ms "
         f"tick. The IDs are {result['ids'][0]:#x} to {result['ids'][1]:#x}.\n"
         f"  A dead agent is noticed within {result['peer_timeout_s']:.3g} s. The observer forgets "
-        f"all but 1% of an error in {result['settling_s']:.3g} s."
+        f"all but 1% of an error in {result['settling_s']:.3g} s.\n"
+        f"  Time to heal: from the end of a long fault, all agents agree again within about "
+        f"{result['rejoin_s']:.2g} s,\n  and have the guarantee within about "
+        f"{result['heal_s']:.2g} s. Housekeeping never takes over "
+        f"{result['housekeeping_ceiling']:.0%} of a second."
     )

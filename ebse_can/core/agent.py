@@ -32,7 +32,7 @@ class Agent(Node):
         """Correct, and set `estimate` and `status`. Return what to apply, if we control."""
         epoch = self._epoch
         assert epoch
-        epoch.review(self.tick, self._now_ns)
+        epoch.review(self.tick, self._now_ns, self.link_up)
         tick = epoch.history.at(self.tick)
         self.estimate = None if self._life.joining else tick.estimate
         self.status = self._assess(epoch)

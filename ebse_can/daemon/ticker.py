@@ -85,6 +85,8 @@ class Ticker:
                 self._release_idlers()
         if refusal := agent.refusal:
             self._end(EbseError(refusal))
+        elif agent.tick - (duty is SAMPLE) >= self._last_tick:  # closed, or missed
+            self._end(None)
         if (deadline_ns := clocks.monotonic_ns(agent.deadline_ns)) - now_ns > _LONGEST_SLEEP_NS:
             deadline_ns = now_ns + _LONGEST_SLEEP_NS
         if agent.backlog:
@@ -103,8 +105,6 @@ class Ticker:
         agent.transmit(self._link.send)
         if self.wanted():
             self._publish(agent.tick, agent.status)
-        if agent.tick >= self._last_tick:
-            self._end(None)
 
     def _between_ticks(self) -> None:
         agent = self.agent

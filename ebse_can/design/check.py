@@ -91,6 +91,9 @@ def _bus(protocol: Protocol) -> dict[str, Any]:
         "tick_s": schedule.period_ns / 1e9,
         "ids": [ids[0], ids[-1]],
         "peer_timeout_s": (schedule.timeout_ticks + 1) / protocol.network.rate_hz,
+        "housekeeping_ceiling": protocol.housekeeping_ceiling,
+        "rejoin_s": schedule.rejoin_ticks / protocol.network.rate_hz,
+        "heal_s": protocol.heal_ticks / protocol.network.rate_hz,
         "settling_s": protocol.settling_ticks / protocol.network.rate_hz,
     }
 

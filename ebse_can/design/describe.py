@@ -24,6 +24,13 @@ _TIMING = (
     "drain_ticks",
     "spacing_ticks",
     "join_ticks",
+    "transfer_ticks",
+    "grace_ticks",
+    "stale_ticks",
+    "late_ticks",
+    "patience_ticks",
+    "retry_ticks",
+    "sync_gap_ticks",
 )
 
 
@@ -37,6 +44,7 @@ def describe(protocol: Protocol) -> dict[str, Any]:
         "rate_hz": network.rate_hz,
         "tick_bits": protocol.tick_mask.bit_length(),
         **{name: getattr(protocol.schedule, name) for name in _TIMING},
+        "quotas": protocol.schedule.quotas and protocol.schedule.quotas._asdict(),
         "settling_ticks": protocol.settling_ticks,
         "check_units": protocol.check.units,
         **{name: None if value is None else value.tolist() for name, value in matrices.items()},

@@ -128,6 +128,10 @@ class Member:
     def outputs(self) -> list[int]:
         return [channel for group in self.sensors for channel in group.channels]
 
+    def outputs_of(self, groups: int) -> list[int]:
+        """Bit i of the mask stands for sensor group i."""
+        return [i for bit, g in enumerate(self.sensors) if groups >> bit & 1 for i in g.channels]
+
     @property
     def inputs(self) -> list[int]:
         return [channel for group in self.actuators for channel in group.channels]

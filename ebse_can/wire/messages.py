@@ -54,6 +54,10 @@ class Health(IntEnum):
     MASTER = 128
 
 
+DEVICE_FLAGS = Health.SENSOR_FAILED | Health.OUT_OF_RANGE | Health.ACTUATOR_FAILED
+FAULT_FLAGS = DEVICE_FLAGS | Health.SETTLING | Health.WANTS_RESET  # each ends the guarantee for all
+
+
 class Step(IntEnum):
     """The steps of a reset round."""
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from typing import NamedTuple
 
 from ebse_can.network.model import Network
 from ebse_can.wire.frame import frame_ns
@@ -24,7 +25,24 @@ _COMFORTABLE_LOAD = 0.7
 _MARGIN_OF_TICK, _LONGEST_MARGIN_NS = 0.12, 20_000_000
 _LEAN_FACTOR = 8
 _WINDOW_FRAMES, _OVERBOOKED_MARGIN_OF_TICK = 4, 0.06
-_HEARTBEAT_SHARE, _EXTRA_HEARTBEAT_SHARE, _TRANSFER_SHARE = 0.12, 0.3, 0.2  # of an overbooked bus
+_RETRY_TICKS, _LATE_TICKS = 2, 2
+# Shares of an overbooked bus. In any second: all housekeeping, and the agents' own part of that.
+_CEILING, _AGENTS_SHARE = 0.49, 0.28
+# From tick to tick: regular heartbeats, extra ones, and a state.
+_HEARTBEAT_SHARE, _EXTRA_HEARTBEAT_SHARE, _STATE_SHARE = 0.12, 0.3, 0.4
+_SLOWEST_STATE_SHARE = 0.2  # the history is long enough for a state at this rate
+_MOST_SYNCS_A_SECOND, _MOST_SYNC_SHARE = 15, 0.04
+_LEAST_EXTRAS, _MOST_STATE_FRAMES_A_TICK = 2, 8
+_GRACE_TIMEOUTS, _STALL_TIMEOUTS, _SYNCS_TO_TAKE_TIME = 3, 10, 4
+
+
+class Quotas(NamedTuple):
+    """The most frames in any one second. docs/protocol.md says how they add up to the ceiling."""
+
+    heartbeats: int  # of each agent: its regular ones
+    extras: int  # of each agent: other heartbeats, requests and repairs
+    time: int  # of all agents together: sync frames
+    state: int  # of all agents together: the frames of resets and snapshots
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +55,7 @@ class Schedule:
     sample_ns: int  # the most bus time of a tick's measurements, behind one frame in progress
     close_ns: int  # the same for its inputs
     housekeeping_ns: int
+    roll_call_ns: int  # in which every agent can send one frame
     frame_ns: int
     allowance: int
     heartbeat_ticks: int
@@ -47,12 +66,22 @@ class Schedule:
     reset_ticks: int | None
     snapshot_ticks: int
     timeout_ticks: int  # a peer is lost after this long without a heartbeat
+    grace_ticks: int  # or after this long, where its heartbeats may well have gone astray
+    stale_ticks: int  # a heartbeat that has waited longer is dropped, even of an admitted peer
+    patience_ticks: int  # a repair is given up after this long with no progress
+    rejoin_ticks: int  # from the end of a fault until all run, agree, and have said so
+    longest_stall_ticks: int  # after a longer one, an agent starts anew and joins
+    retry_ticks: int = _RETRY_TICKS  # a request is repeated after this long
+    late_ticks: int = _LATE_TICKS  # a heartbeat that takes longer shows that the bus is busy
+    sync_gap_ticks: int = 1  # the least between two sync frames
+    quotas: Quotas | None = None  # on a plain bus, the allowance is the only limit
     check_lag_ticks: int = SETTLED_TICKS  # a heartbeat's check value is of this long ago
     keep_alives: int = 0  # how many heartbeats in a row a keep-alive may stand in for
     # These are 0 unless the bus is overbooked.
     drain_ticks: int = 0  # for a frame of every agent to get through
-    spacing_ticks: int = 0  # the mean time between one agent's extra heartbeats
-    join_ticks: int = 0  # a joiner listens for this long, to hear every peer
+    spacing_ticks: int = 0  # an agent's turn for an extra heartbeat comes this often
+    join_ticks: int = 0  # it takes this long to hear every peer
+    transfer_ticks: int = 0  # from the start of one state to that of the next, at the least
 
     @property
     def overbooked(self) -> bool:
@@ -112,6 +141,7 @@ def make_schedule(network: Network, worst: Sequence[Message], state: Message) ->
         sample_ns=sample_ns,
         close_ns=close_ns,
         housekeeping_ns=housekeeping_ns(allowance),
+        roll_call_ns=housekeeping_ns(allowance) // allowance,
         frame_ns=slot_ns,
         allowance=allowance,
         heartbeat_ticks=heartbeat,
@@ -122,9 +152,15 @@ def make_schedule(network: Network, worst: Sequence[Message], state: Message) ->
         reset_ticks=int(reset) if reset else None,
         snapshot_ticks=max(_MIN_SNAPSHOT_TICKS, round(_SNAPSHOT_S * rate), 20 * transfer),
         timeout_ticks=heartbeat + probe,
+        grace_ticks=heartbeat + probe,
+        stale_ticks=probe,
+        patience_ticks=probe,
+        longest_stall_ticks=_STALL_TIMEOUTS * (heartbeat + probe),
+        # A silent peer is given up, and then one round is lost to the fault and one succeeds.
+        rejoin_ticks=heartbeat + probe + 2 * (SETTLED_TICKS + 2 * transfer + probe),
     )
     if file.bus.overbook:
-        schedule = _overbooked(schedule, network, len(state.pages))
+        schedule = _overbooked(schedule, network, state)
     if file.protocol.lean:
         schedule = replace(
             schedule,
@@ -135,7 +171,7 @@ def make_schedule(network: Network, worst: Sequence[Message], state: Message) ->
     return schedule
 
 
-def _overbooked(plain: Schedule, network: Network, pages: int) -> Schedule:
+def _overbooked(plain: Schedule, network: Network, state: Message) -> Schedule:
     """The window fits a few corrections, and each kind of housekeeping a share of the bus."""
     protocol, agents = network.file.protocol, len(network.agents)
     frames_a_tick = plain.period_ns / plain.frame_ns
@@ -147,19 +183,44 @@ def _overbooked(plain: Schedule, network: Network, pages: int) -> Schedule:
         heartbeat = max(heartbeat, math.ceil(agents / (_HEARTBEAT_SHARE * frames_a_tick)))
     drain = math.ceil(agents / frames_a_tick)
     probe = max(plain.probe_ticks, 3 * drain)
-    allowance = max(1, min(int(_TRANSFER_SHARE * frames_a_tick), _MOST_HOUSEKEEPING_FRAMES))
-    transfer = math.ceil(1.5 * (pages + 1) / allowance)
-    spacing = math.ceil(agents / (_EXTRA_HEARTBEAT_SHARE * frames_a_tick))
-    # With many receivers someone misses nearly every heartbeat, so only a second miss is probed.
+    pages = len(state.pages)
+    slowest = max(1, min(int(_SLOWEST_STATE_SHARE * frames_a_tick), _MOST_HOUSEKEEPING_FRAMES))
+    transfer = math.ceil(1.5 * (pages + 1) / slowest)
+    # With many receivers someone misses nearly every heartbeat, so only a second miss counts.
     timeout = 2 * heartbeat + probe
+    quotas = _quotas(network, heartbeat, state)
+    allowance = max(1, min(int(_STATE_SHARE * frames_a_tick), _MOST_STATE_FRAMES_A_TICK))
+    sync_gap = math.ceil(network.rate_hz / max(quotas.time - 1, 1))
+    spacing = math.ceil(agents / (_EXTRA_HEARTBEAT_SHARE * frames_a_tick))
+    join, between_states = (
+        heartbeat + drain,
+        math.ceil((pages + 1) / quotas.state * network.rate_hz),
+    )
+    steps_to_rejoin = (
+        max(join, between_states),  # to choose a master, or wait out the last state
+        _SYNCS_TO_TAKE_TIME * sync_gap,
+        join + 2 * SETTLED_TICKS,
+        max(math.ceil((pages + 1) / allowance), between_states - round(network.rate_hz)),
+        spacing + heartbeat,  # to say that it runs, and then that it has settled
+    )
     return replace(
         plain,
         window_ns=plain.window_ns if protocol.window_s else window_ns,
-        housekeeping_ns=(allowance * agents + MASTER_EXTRA_FRAMES) * plain.frame_ns,
+        housekeeping_ns=(slowest * agents + MASTER_EXTRA_FRAMES) * plain.frame_ns,
+        roll_call_ns=2 * (agents + MASTER_EXTRA_FRAMES) * plain.frame_ns,
         allowance=allowance,
         heartbeat_ticks=heartbeat,
         probe_ticks=probe,
         timeout_ticks=timeout,
+        grace_ticks=_GRACE_TIMEOUTS * timeout,
+        stale_ticks=timeout,
+        longest_stall_ticks=timeout,  # with many states, joining is quicker than catching up
+        patience_ticks=heartbeat + probe,
+        retry_ticks=_RETRY_TICKS + drain,
+        late_ticks=_LATE_TICKS + drain,
+        rejoin_ticks=sum(steps_to_rejoin),
+        sync_gap_ticks=sync_gap,
+        quotas=quotas,
         sync_ticks=max(heartbeat, plain.sync_ticks),
         answer_ticks=transfer + probe,
         history_ticks=SETTLED_TICKS + max(timeout, transfer + probe) + 2 * probe,
@@ -169,5 +230,18 @@ def _overbooked(plain: Schedule, network: Network, pages: int) -> Schedule:
         check_lag_ticks=heartbeat + probe,
         drain_ticks=drain,
         spacing_ticks=spacing,
-        join_ticks=spacing + drain,
+        join_ticks=join,
+        transfer_ticks=between_states,
     )
+
+
+def _quotas(network: Network, heartbeat_ticks: int, state: Message) -> Quotas:
+    """The state gets what the others leave below the ceiling."""
+    agents, bus = len(network.agents), network.file.bus
+    frames_a_second = 1e9 / frame_ns(8, bus)
+    heartbeats = int(network.rate_hz / heartbeat_ticks) + 1
+    extras = max(int(_AGENTS_SHARE * frames_a_second / agents) - heartbeats, _LEAST_EXTRAS)
+    time = min(_MOST_SYNCS_A_SECOND, int(_MOST_SYNC_SHARE * frames_a_second)) + 1
+    taken = (agents * (heartbeats + extras) + time) / frames_a_second
+    left = max(_CEILING - taken, _CEILING - _AGENTS_SHARE - _MOST_SYNC_SHARE)
+    return Quotas(heartbeats, extras, time, max(2, int(left * 1e9 / frame_ns(state.length, bus))))

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 
+from ebse_can.core.agent import Agent, Duty
+from ebse_can.core.protocol import Protocol
 from ebse_can.sim.faults import Fault
 from ebse_can.wire.messages import Kind
 from tests.promise import check_promise
 from tests.schedules import objects_in
-from tests.support import NOISY, REACTOR_BUDGET, protocol, raw_config
+from tests.support import NOISY, REACTOR_BUDGET, network_from, protocol, random_raw, raw_config
 from tests.worlds import (
     agent,
     apart,
@@ -163,3 +165,23 @@ def test_a_flood_of_garbage_neither_stops_an_agent_nor_grows_it():
     running.switch(flood, begins=False)
     running.run(12)
     assert apart(running) == 0
+
+
+@pytest.mark.parametrize("sample_ticks", [0.9, 1.3, 4])
+def test_a_board_too_slow_for_its_tick_still_closes_ticks(sample_ticks):
+    """If every close were skipped as overdue, it would spin, mute, with its actuators frozen."""
+    chosen = Protocol(network_from(random_raw(1, agents=1, control=True)))
+    member, period_ns = chosen.network.agents[0], chosen.schedule.period_ns
+    slow, now_ns, echoes, closed = Agent(chosen, member, 0, 1), 0, [], []
+    while slow.tick < 100:
+        frames, echoes = echoes, []
+        duty = slow.wake(now_ns, frames)
+        if duty is Duty.SAMPLE:
+            slow.sample([0.0] * len(member.outputs))
+            now_ns += round(sample_ticks * period_ns)
+        elif duty is Duty.CLOSE:
+            slow.finish(slow.close())
+            closed.append(slow.tick)
+        slow.transmit(lambda i, data: echoes.append((i, data, now_ns, True)) or True)  # noqa: B023
+        now_ns = max(now_ns + 1, slow.deadline_ns)
+    assert np.diff([0, *closed, 100]).max() <= 3 * max(sample_ticks, 1)

@@ -10,7 +10,7 @@ from tests.worlds import traced, world
 
 @pytest.mark.parametrize("seed", [*range(1, 13), 50, 275])
 def test_random_fault_schedules(seed):
-    """`make test-faults` runs ten thousand."""
+    """`make test-faults` runs twenty thousand."""
     _, held, summary = run_schedule(seed)
     assert summary["ticks"] > 300
     assert held > 0

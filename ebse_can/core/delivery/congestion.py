@@ -2,32 +2,52 @@
 
 While there is a backlog, an agent that has sent a correction waits until the bus has gone idle. So
 every waiting frame gets through in each round, whatever its ID, and housekeeping too.
+
+Agents stamp the same frame a little differently. So the status suspects a backlog on weaker
+evidence than any agent needs to hold a correction back.
 """
 
 from ebse_can.wire.schedule import NEVER, Schedule
 
 # If a frame ended less than this many frame times ago, another is probably on the wire.
-_BUSY_AT_CLOSE, _BUSY_AT_SAMPLE = 1.6, 2.5
+_BUSY_AT_CLOSE, _BUSY_AT_SAMPLE, _PERHAPS_BUSY_AT_SAMPLE = 1.6, 2.5, 3.5
 _AFTERMATH_TICKS = 1  # an agent may learn of a backlog this much later than we do
+_TIMEOUTS_OF_AFTERMATH, _LOSSY_TIMEOUTS = 2, 6
 
 
 class Congestion:
     def __init__(self, schedule: Schedule) -> None:
         self._frame_ns, self._timeout_ticks = schedule.frame_ns, schedule.timeout_ticks
         self.last_frame_ns = self.last_correction_ns = NEVER
-        self._backlog_tick = NEVER  # the last tick that had one
+        self._backlog_tick = self._suspect_tick = NEVER  # the last that had one, or may have had
         self._sent_tick = self._round_start = NEVER
         self._newest: dict[int, int] = {}  # by sender: the tick of its last correction
         self.owing: set[int] = set()
+        self._loss_tick = NEVER
 
-    def on_correction(self, sender: int, tick: int, more: bool, stamp_ns: int) -> None:
-        self.last_correction_ns = stamp_ns
+    def note_loss(self, now: int, loss_tick: int, outage_tick: int) -> None:
+        """At each close. What goes missing in an outage says nothing about the next frame."""
+        if (
+            now - outage_tick > _TIMEOUTS_OF_AFTERMATH * self._timeout_ticks
+            and loss_tick >= now - 1
+        ):
+            self._loss_tick = loss_tick
+
+    def is_lossy(self, tick: int) -> bool:
+        """A lost frame would not show for long, so while this holds each is sent again unasked."""
+        return tick - self._loss_tick < _LOSSY_TIMEOUTS * self._timeout_ticks
+
+    def is_losing_now(self, tick: int) -> bool:
+        """Sending a state twice takes long, so that needs fresher evidence."""
+        return tick - self._loss_tick < self._timeout_ticks // 2
+
+    def on_correction(self, sender: int, tick: int, more: bool) -> None:
         if tick >= self._newest.get(sender, NEVER):
             self._newest[sender] = tick
             (self.owing.add if more else self.owing.discard)(sender)
 
     def on_late(self, now: int) -> None:
-        self._backlog_tick = now
+        self._backlog_tick = self._suspect_tick = now
 
     def on_sent(self, tick: int) -> None:
         self._sent_tick = tick
@@ -37,17 +57,21 @@ class Congestion:
 
     def may_send(self, tick: int, now_ns: int, in_flight: bool) -> bool:
         """At a sample. `in_flight`: our last correction is not on the wire yet."""
-        busy = now_ns - self.last_frame_ns < _BUSY_AT_SAMPLE * self._frame_ns
-        if in_flight or (busy and self._backlog_tick >= tick - 1):
-            self._backlog_tick = tick
+        idle_frames = (now_ns - self.last_frame_ns) / self._frame_ns
+        if idle_frames < _PERHAPS_BUSY_AT_SAMPLE and self._suspect_tick >= tick - 1:
+            self._suspect_tick = tick
+        if in_flight or (idle_frames < _BUSY_AT_SAMPLE and self._backlog_tick >= tick - 1):
+            self.on_late(tick)
             return not in_flight and self._sent_tick < self._round_start
         self._round_start = tick
         return True
 
-    def is_congested(self, tick: int, now_ns: int) -> bool:
+    def is_congested(self, tick: int, now_ns: int, in_flight: bool) -> bool:
         """At a close: whether someone's share may be over its budget."""
-        if now_ns - self.last_correction_ns < _BUSY_AT_CLOSE * self._frame_ns:
-            self._backlog_tick = tick
+        if in_flight:
+            self.on_late(tick)
+        elif now_ns - self.last_correction_ns < _BUSY_AT_CLOSE * self._frame_ns:
+            self._suspect_tick = tick
         if self.owing:
             self.owing = {s for s in self.owing if tick - self._newest[s] < self._timeout_ticks}
-        return bool(self.owing) or self._backlog_tick >= tick - _AFTERMATH_TICKS
+        return bool(self.owing) or self._suspect_tick >= tick - _AFTERMATH_TICKS

@@ -1,5 +1,6 @@
 """Which frames of each admitted sender we have had, and which we lack."""
 
+import math
 from collections import Counter
 from typing import NamedTuple
 
@@ -11,7 +12,6 @@ from ebse_can.wire.schedule import NEVER
 
 _CREDIBLE_GAP = 3  # frames; one that comes after a longer gap may be noise
 _CONFIRMING_FRAMES, _CONFIRMING_HEARTBEAT = 3, 32  # how near the next sequence number must be
-_PROBE_EVERY_TICKS = 2
 
 
 class Received(NamedTuple):
@@ -26,7 +26,10 @@ class Reception:
     def __init__(self, protocol: Protocol, counts: Counter[str]) -> None:
         self._tag, self._counts = protocol.tag, counts
         self._repair = protocol.network.file.protocol.repair
-        self._patience_ticks = protocol.schedule.probe_ticks
+        self._patience_ticks = protocol.schedule.patience_ticks
+        quotas = protocol.schedule.quotas
+        self._most_repairs = 2 * quotas.extras if quotas else math.inf  # that we could ask for
+        self._retry_ticks = protocol.schedule.retry_ticks
         self.sequences: dict[int, Sequence] = {}
         self._held: dict[int, Received] = {}
         self.with_gaps: set[int] = set()
@@ -101,20 +104,25 @@ class Reception:
         sequence.accept(seq, held.tick, now)
         return [held]
 
-    def review(self, now: int) -> tuple[list[Request], bool]:
-        """Return the requests to send, and whether frames are lost for good."""
-        requests, lost = [], False
+    def review(self, now: int, reset_tick: int) -> tuple[list[Request], int]:
+        """Return the requests to send, and the tick up to which frames are lost for good.
+
+        Frames from before the last reset are no longer needed.
+        """
+        requests, lost = [], NEVER
+        feasible = self._repair and len(self.with_gaps) <= self._most_repairs
         for sender in sorted(self.with_gaps):
             sequence = self.sequences.get(sender)
             if sequence and sequence.missing:
-                if not self._repair or sequence.is_hopeless(now, self._patience_ticks):
+                needed = sequence.missing_until > reset_tick
+                if not (feasible and needed) or sequence.is_hopeless(now, self._patience_ticks):
                     sequence.give_up()
-                elif span := sequence.request(now):
+                elif span := sequence.request(now, self._retry_ticks):
                     requests.append(Request(self._tag, sender, *span))
-            elif sender in self._held and not now % _PROBE_EVERY_TICKS:
+            elif sender in self._held and not now % self._retry_ticks:
                 requests.append(Request(self._tag, sender, 0, 0))
             if sequence and sequence.broken:
-                sequence.broken, lost = False, True
+                sequence.broken, lost = False, max(lost, min(sequence.missing_until, now))
             if not (sequence and sequence.missing) and sender not in self._held:
                 self.with_gaps.remove(sender)
         return requests, lost

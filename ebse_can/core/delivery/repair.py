@@ -37,4 +37,8 @@ class Repair:
             self._send_request(now_ns)
 
     def _send_request(self, now_ns: int) -> None:
-        self._queue.push(self._message, self._ours.pop(next(iter(self._ours))), now_ns)
+        queue, extras = self._queue, self._queue.ledger.extras
+        if queue.has_spare(extras, now_ns) and not queue.mute:
+            queue.push(self._message, self._ours.pop(next(iter(self._ours))), now_ns, extras)
+        else:
+            self._ours.clear()  # what is still missing will be asked for anew

@@ -1,21 +1,21 @@
 """One sender's sequence numbers, and the gaps in them."""
 
 from ebse_can.wire.messages import REQUEST_SPAN, SEQUENCE_BITS
+from ebse_can.wire.schedule import LEAD_TICKS, NEVER
 
 SEQUENCE_MASK = (1 << SEQUENCE_BITS) - 1
 _HALF = 1 << (SEQUENCE_BITS - 1)
-_ASK_EVERY_TICKS = 2
 
 
 class Sequence:
     """Numbers are unwrapped as they come. A frame with a newer tick is always a later frame."""
 
-    __slots__ = ("_asked", "_progress", "broken", "expected", "missing", "newest")
+    __slots__ = ("_asked", "_progress", "broken", "expected", "missing", "missing_until", "newest")
 
     def __init__(self, expected: int, tick: int) -> None:
         self.expected = expected
         self.newest = self._progress = tick
-        self._asked = tick - _ASK_EVERY_TICKS
+        self._asked = self.missing_until = NEVER  # no missing frame is of a later tick than that
         self.missing: set[int] = set()
         self.broken = False  # frames are lost for good
 
@@ -55,6 +55,7 @@ class Sequence:
     def _skip(self, count: int, now: int) -> None:
         if not self.missing:
             self._progress = now
+        self.missing_until = now + LEAD_TICKS
         self.missing.update(range(self.expected, self.expected + count))
         self.expected += count
         if min(self.missing) <= self.expected - _HALF:
@@ -68,9 +69,9 @@ class Sequence:
         too_far = min(self.missing) <= self.expected - _HALF
         return too_far or now - self._progress >= patience_ticks
 
-    def request(self, now: int) -> tuple[int, int] | None:
+    def request(self, now: int, retry_ticks: int) -> tuple[int, int] | None:
         """The first missing number and a bitmap from there on, unless we have just asked."""
-        if now - self._asked < _ASK_EVERY_TICKS:
+        if now - self._asked < retry_ticks:
             return None
         self._asked, first = now, min(self.missing)
         wanted = sum(1 << (each - first) for each in self.missing if each - first < REQUEST_SPAN)

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ebse_can.core.estimation.bounds import spread
 from ebse_can.core.estimation.tick import Tick, Vector
 from ebse_can.network.model import Network
@@ -34,23 +36,19 @@ class CheckValue:
         setpoints = [
             2.0 ** math.floor(math.log2(s.channel.resolution) - 3.3) for s in network.setpoints
         ]
-        self._units = self.units + 2 * setpoints
+        self._units = np.array(self.units + 2 * setpoints)
+        stamp, j = np.ogrid[:_WEIGHT_PRIME, 1 : len(self._units) + 1]
+        self._weights = ((j * stamp + j * j) % _WEIGHT_PRIME - 128) / 128 / self._units
 
     def of(self, tick: Tick, stamp: int) -> int:
         """`stamp` is the tick of the heartbeat that carries the value."""
-        stamp %= 1 << HEARTBEAT_TICK_BITS
-        total = sum(
-            [
-                ((j * stamp + j * j) % _WEIGHT_PRIME - 128) / 128 * x / unit
-                for j, (x, unit) in enumerate(zip(_values(tick), self._units, strict=True), start=1)
-            ]
-        )
-        return round(total) % _CHECK_MODULUS
+        weights = self._weights[stamp % (1 << HEARTBEAT_TICK_BITS) % _WEIGHT_PRIME]
+        return round(float(weights.dot(_values(tick)))) % _CHECK_MODULUS
 
     def matches(self, tick: Tick, stamp: int, theirs: int) -> bool:
         half = _CHECK_MODULUS // 2
         apart = abs((self.of(tick, stamp) - theirs + half) % _CHECK_MODULUS - half)
         if apart <= _CHECK_SLACK:
             return True
-        size = sum(abs(x) / unit for x, unit in zip(_values(tick), self._units, strict=True))
+        size = float((np.abs(_values(tick)) / self._units).sum())
         return apart <= _CHECK_SLACK + min(_CHECK_RELATIVE_SLACK * size, half / 64)

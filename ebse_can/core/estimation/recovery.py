@@ -8,6 +8,7 @@ makes room alone for what only it knows of, and all do for what all have seen.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,10 @@ _WORTH_TIGHTENING = 8  # bounds; a larger remainder is left to decay first
 _SKEW_TICKS = 2  # by which the others may begin to tighten later than we do
 # Where nobody knows the remainder, these multiples of what was seen stand for it.
 _OF_DIFFERENCE, _OF_CORRECTION, _UNKNOWN_BOUNDS = 2, 2, 100
+# The most ticks at one close: that are accounted for, and whose corrections are looked at.
+_MOST_STEPS, _MOST_SCANNED = 3, 16
+_MOST_STEPS_IF_LARGE, _LARGE_ORDER = 2, 32
+_BUSY_WORK = 3  # of the history. Beyond that, the account only keeps pace.
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,10 @@ class RecoveryPlan:
         self.innovation = np.abs(self.CA) @ rule.largest_distance + np.abs(self.CB) @ self.untold
         self.everyones_room = self._room(network.agents)
         self._rooms: dict[int, Room] = {}
+        self.safe = np.array([each.safe - each.operating_point for each in network.inputs])
+        self.most_steps = _MOST_STEPS_IF_LARGE if len(network.A) > _LARGE_ORDER else _MOST_STEPS
+        self.unknown = _UNKNOWN_BOUNDS * rule.largest_distance
+        self.lost_with = {a.rank: rule.lost_with(a) for a in network.agents if a.speaks}
 
     def room_of(self, member: Member) -> Room:
         if member.rank not in self._rooms:
@@ -70,10 +79,42 @@ class RecoveryPlan:
         return slack
 
 
+class _Accounts(NamedTuple):
+    """The remainder that only we know of, and the one that all have seen."""
+
+    own: Remainder
+    shared: Remainder
+
+
+@dataclass
+class _Absence:
+    """A peer's readings are taken to be missing from `first` to `last`."""
+
+    rank: int
+    outputs: list[int]
+    inputs: list[int]
+    last_values: Vector  # of those inputs
+    first: int
+    done: int  # the last tick for which its part is in the account
+    last: float = math.inf
+
+
+@dataclass
+class _Disagreement:
+    """By state: how far estimates differed, and the largest correction before `next_tick`."""
+
+    difference: Array
+    largest: Array
+    next_tick: int
+
+
 class Recovery:
     """One agent's account. While it is `active`, call `update` at each close.
 
     `settling` says that the remainder may not fit, and `own_cause` that only we know why.
+
+    The account moves through the ticks a few at a time. It falls behind after missed ticks, and
+    goes back for a peer that turns out to have been silent. Until it is up to date, it is settling.
     """
 
     def __init__(
@@ -81,19 +122,41 @@ class Recovery:
     ) -> None:
         self._plan, self._rule, self._network = plan, plan.rule, plan.rule.network
         self._member, self._trigger, self._history = member, trigger, history
-        self._own = Remainder(plan.envelope, plan.negligible)
-        self._shared = Remainder(plan.envelope, plan.negligible)
         self._room = plan.room_of(member)
-        self._absent: dict[int, Array] = {}  # by rank: its inputs when it went
-        self._done = self._age = 0  # the last tick accounted for; ticks of tightening
+        self._done = 0  # the last tick accounted for
+        self._accounts = self._new_accounts()  # at that tick
+        self._ahead: dict[int, _Accounts] = {}  # what is to be added at later ticks
+        self._absences: list[_Absence] = []
+        self._last_departure = -1  # when it was noticed
+        self._failed: dict[int, list[int]] = {}  # peers' outputs, by tick
+        self._disagreement: _Disagreement | None = None
+        self._own_done = self._last_missed = 0  # the last tick of ours accounted for, and missed
+        self._age = 0  # ticks of tightening
         self._inherited, self._following = 0.0, False
         self.active = self.settling = self.own_cause = False
         self.tightening = 0.0
 
+    def _new_accounts(self) -> _Accounts:
+        plan = self._plan
+        return _Accounts(*(Remainder(plan.envelope, plan.negligible) for _ in _Accounts._fields))
+
     def activate(self, tick: int) -> None:
         """From this tick on, a reading of ours may be missing, or a frame not have been enough."""
         if not self.active:
-            self.active, self._done = True, tick - 1
+            self.active, self._done, self._own_done = True, tick - 1, tick - 1
+
+    def _after(self, tick: int) -> _Accounts:
+        """Where to add what has come about by the end of this tick."""
+        self.activate(tick + 1)
+        if tick <= self._done:
+            return self._accounts
+        if tick not in self._ahead:
+            self._ahead[tick] = self._new_accounts()
+        return self._ahead[tick]
+
+    def on_missed(self, ticks: range) -> None:
+        self.activate(ticks[0])
+        self._last_missed = ticks[-1]
 
     def on_joined(self, tick: int) -> None:
         """We saw nothing of what the others recover from, so we make room while they do."""
@@ -102,134 +165,170 @@ class Recovery:
         self._following = True
 
     def on_departure(self, agent: Member, last_tick: int, tick: int) -> None:
-        """A peer has not been heard since `last_tick`. Its readings are taken to be missing."""
+        """A peer has not been heard since `last_tick`."""
         self.activate(tick)
-        known = self._history.at(min(max(last_tick, self._history.oldest), self._history.now))
-        self._absent[agent.rank] = self._expected(known.number - 1)[agent.inputs]
-        earlier = Remainder(self._plan.envelope, self._plan.negligible)
-        if (share := self._rule.lost_with(agent)) is not None:
-            earlier.add(np.diag(share))
-        for number in range(min(last_tick, self._done) + 1, self._done + 1):
-            self._step(number, [], [agent], [earlier], earlier)
-        self._shared.absorb(earlier)
+        if last_tick < self._history.oldest - 1:
+            self.on_unknown(tick)
+        self._last_departure = tick
+        last_tick = min(max(last_tick, self._history.oldest - 1), tick - 1)
+        expected = self._expected(last_tick - 1)
+        outputs, inputs = agent.outputs, agent.inputs
+        values = [expected[i] for i in inputs]
+        self._absences.append(
+            _Absence(agent.rank, outputs, inputs, values, last_tick + 1, last_tick)
+        )
+        if last_tick < self._done:
+            if any(self._accounts):
+                self._ahead[self._done], self._accounts = self._accounts, self._new_accounts()
+            self._done = last_tick
+        if (share := self._plan.lost_with[agent.rank]) is not None:
+            self._after(last_tick).shared.add_box(share)
 
     def on_return(self, rank: int, tick: int) -> None:
-        self._catch_up(tick)
-        self._absent.pop(rank, None)
+        for absence in self._absences:
+            if absence.rank == rank:
+                absence.last = min(absence.last, tick)
 
     def on_unknown(self, tick: int) -> None:
         """An agent has gone with its account of a fault."""
-        self._add_shared(_UNKNOWN_BOUNDS * self._rule.largest_distance, tick)
+        self._after(tick - 1).shared.add_box(self._plan.unknown)
 
     def on_disagreement(self, difference: Vector | None, tick: int) -> None:
         """Estimates differed: by this much, if a reset has shown it. Triggers were misled, and
         the corrections since tell by how much."""
-        history, largest = self._history, np.zeros(len(self._network.A))
-        history.replay()
-        for each in (history.ticks[number] for number in range(history.oldest, history.now + 1)):
-            if each.sensor_frames:
-                moved = np.subtract(each.replaced if each.reset else each.estimate, each.prior)
-                largest = np.maximum(largest, np.abs(moved))
-        self._add_shared(
-            _OF_CORRECTION * largest + _OF_DIFFERENCE * np.abs(difference or 0.0), tick
-        )
+        self.activate(tick)
+        if self._disagreement is None:
+            zero = np.zeros(len(self._network.A))
+            self._disagreement = _Disagreement(zero, zero, self._history.oldest)
+        self._disagreement.difference = self._disagreement.difference + np.abs(difference or 0.0)
+
+    def _scan(self, found: _Disagreement, tick: int) -> None:
+        """Look for the largest recent correction. When all have been seen, add the margin."""
+        history = self._history
+        corrections: list[tuple[Vector, Vector]] = []
+        found.next_tick = max(found.next_tick, history.oldest)
+        while found.next_tick <= tick and len(corrections) < _MOST_SCANNED:
+            if (each := history.ticks[found.next_tick]).sensor_frames:
+                corrections.append((each.replaced if each.reset else each.estimate, each.prior))
+            found.next_tick += 1
+        if corrections:
+            moved = np.abs(np.diff(corrections, axis=1)).max(axis=(0, 1))
+            found.largest = np.maximum(found.largest, moved)
+        if found.next_tick > tick:
+            sizes = _OF_CORRECTION * found.largest + _OF_DIFFERENCE * found.difference
+            self._after(tick - 1).shared.add_box(sizes)
+            self._disagreement = None
 
     def on_share_dropped(self, reset_tick: int, tick: int) -> None:
         if share := self._trigger.share(reset_tick):
-            self.activate(tick)
-            self._own.add(np.array(share)[:, None])
+            self._after(tick - 1).own.add(np.array(share)[:, None])
 
     def on_actuator_failure(self, tick: int) -> None:
         """Our inputs may be anywhere in their ranges."""
-        self.activate(tick)
         inputs = [self._network.inputs[i] for i in self._member.inputs]
         spans = [(each.high - each.low) * each.resolution for each in inputs]
-        self._own.add(self._network.input_error_gain[:, self._member.inputs] * spans)
+        gain = self._network.input_error_gain[:, self._member.inputs]
+        self._after(tick - 1).own.add(gain * spans)
 
-    def _add_shared(self, sizes: Array, tick: int) -> None:
-        self.activate(tick)
-        self._shared.add(np.diag(sizes))
-
-    def update(self, tick: int, peers_settling: bool, peer_joining: bool) -> None:
-        self._catch_up(tick)
-        for columns in self._trigger.take_overshoot():
-            self._own.add(columns)
-        lasting = bool(self._absent or self._unread(tick))
-        if not tick % len(self._network.cycle) and not lasting:
-            self._own.look_ahead()
-            self._shared.look_ahead()
-        plan, most, applied = self._plan, self._rule.most_tightening, self.tightening
-        self._age = self._age + 1 if applied else 0
-        own = self._own.share_of(plan.slack(self._room, self._age))
-        needed = own + self._shared.share_of(
-            plan.slack(plan.everyones_room, self._age - _SKEW_TICKS)
+    def update(
+        self, tick: int, peers_settling: bool, peer_joining: bool, failed: list[int]
+    ) -> None:
+        """`failed` are the peers' outputs that may have no reading. Each accounts for its own, but
+        what we account for decays more slowly without them."""
+        if failed:
+            self._failed[tick] = failed
+        steps = (
+            1 if self._disagreement or self._history.work > _BUSY_WORK else self._plan.most_steps
         )
-        self.settling, self.own_cause = needed > applied, own > applied
-        if lasting:
+        steps *= tick != self._last_departure  # more may follow, and take us back again
+        if self._disagreement:
+            self._scan(self._disagreement, tick)
+        for number in range(self._done + 1, min(tick, self._done + steps) + 1):
+            self._step(number)
+        if overshoot := self._trigger.take_overshoot():
+            self._after(tick).own.add(np.hstack(overshoot))
+        self._absences = [each for each in self._absences if each.last > self._done]
+        self._age = self._age + 1 if self.tightening else 0
+        up_to_date = self._done >= tick and not self._disagreement
+        if any(each.last > tick for each in self._absences) or self._unread(tick):
             # Other flags say that now. But a joiner must hear it before its first estimate.
             self.settling, self.own_cause, needed = peer_joining, False, 0.0
-        elif self.settling:
-            size = self._own.share_of(self._room.bound)
-            size += self._shared.share_of(plan.everyones_room.bound)
-            needed = most if size < _WORTH_TIGHTENING else 0.0
-            self._age *= applied == most
+        elif not up_to_date:
+            own = [accounts.own for accounts in (self._accounts, *self._ahead.values())]
+            self.settling, self.own_cause = True, self._done < self._last_missed or any(own)
+            needed = self.tightening
+        else:
+            needed = self._make_room(tick)
         self._following &= peers_settling
-        self._inherited = most if self._following else self._inherited * plan.envelope.decay
+        most, decay = self._rule.most_tightening, self._plan.envelope.decay
+        self._inherited = most if self._following else self._inherited * decay
         self._inherited *= self._inherited > _OF_BOUND
         self.tightening = max(needed, self._inherited)
-        self.active = bool(self._own or self._shared or self._absent or self.tightening)
+        self.active = bool(
+            any(self._accounts) or self._absences or self.tightening or not up_to_date
+        )
 
-    def _catch_up(self, tick: int) -> None:
-        absent = [self._network.agents[rank] for rank in self._absent]
-        for number in range(self._done + 1, tick + 1):
-            self._step(
-                number, self._unread(number), absent, [self._own, self._shared], self._shared
-            )
-        self._done = max(self._done, tick)
+    def _make_room(self, tick: int) -> float:
+        """Say whether the remainder fits now, and return the tightening that it calls for."""
+        (own, shared), plan = self._accounts, self._plan
+        most, applied = self._rule.most_tightening, self.tightening
+        if not tick % len(self._network.cycle):
+            own.look_ahead()
+            shared.look_ahead()
+        ours = own.share_of(plan.slack(self._room, self._age))
+        needed = ours + shared.share_of(plan.slack(plan.everyones_room, self._age - _SKEW_TICKS))
+        self.settling, self.own_cause = needed > applied, ours > applied
+        if not self.settling:
+            return needed
+        self._age *= applied == most
+        size = own.share_of(self._room.bound) + shared.share_of(plan.everyones_room.bound)
+        return most if size < _WORTH_TIGHTENING else 0.0
 
-    def _step(
-        self,
-        number: int,
-        unread: list[int],
-        absent: list[Member],
-        moving: list[Remainder],
-        of_absent: Remainder,
-    ) -> None:
+    def _step(self, number: int) -> None:
         """A reading that nobody took corrects neither observer. So e = z + r follows the dynamics
         without that sensor, while the triggers account for z as if it had read the prediction."""
         plan, step = self._plan, self._network.cycle[number % len(self._network.cycle)]
-        theirs = [i for agent in absent for i in agent.outputs]
-        dynamics, missing = step.error_dynamics, unread + theirs
+        unread = self._unread(number) if number > self._own_done else []
+        absent = [each for each in self._absences if each.first <= number <= each.last]
+        theirs = [i for each in absent for i in each.outputs] + self._failed.pop(number, [])
+        missing = sorted({*unread, *theirs})
+        dynamics = step.error_dynamics
         if missing:
             dynamics = dynamics + step.L[:, missing] @ plan.CA[missing]
-        for remainder in moving:
+        for remainder in self._accounts:
             remainder.advance(dynamics, nominal=not missing)
         if unread:
             share = np.abs(plan.CA[unread]) @ np.abs(self._recent_share(number - 1))
-            self._own.add(step.L[:, unread] * (plan.innovation[unread] + share))
-        if theirs:
-            of_absent.add(step.L[:, theirs] * plan.innovation[theirs])
-        if inputs := [i for agent in absent for i in agent.inputs]:
+            self._accounts.own.add(step.L[:, unread] * (plan.innovation[unread] + share))
+        if new := [each for each in absent if each.done < number]:
+            outputs = [i for each in new for i in each.outputs]
+            inputs = [i for each in new for i in each.inputs]
+            unsent = step.L[:, outputs] * plan.innovation[outputs]
             gain = step.input_error_gain + step.L[:, missing] @ plan.CB[missing]
-            of_absent.add(gain[:, inputs] * self._untold(absent, inputs, number - 1))
+            untold = gain[:, inputs] * self._untold(new, inputs, number - 1)
+            self._accounts.shared.add(np.hstack([unsent, untold]))
+            for each in new:
+                each.done = number
+        if waiting := self._ahead.pop(number, None):
+            for remainder, addition in zip(self._accounts, waiting, strict=True):
+                remainder.absorb(addition)
+        self._done, self._own_done = number, max(self._own_done, number)
 
-    def _untold(self, absent: list[Member], inputs: list[int], number: int) -> Array:
+    def _untold(self, absent: list[_Absence], inputs: list[int], number: int) -> Array:
         """An absent agent's actuators stay as they were, or are at their safe values."""
         if self._network.F is None:
             return np.zeros(len(inputs))  # nobody reads them, so all assume the last value
-        expected, channels = self._expected(number)[inputs], self._network.inputs
-        safe = np.array([channels[i].safe - channels[i].operating_point for i in inputs])
-        last = np.concatenate([self._absent[agent.rank] for agent in absent])
-        sizes: Array = np.maximum(np.abs(expected - safe), np.abs(expected - last))
+        expected = np.array(self._expected(number))[inputs]
+        last = [value for each in absent for value in each.last_values]
+        sizes: Array = np.maximum(abs(expected - self._plan.safe[inputs]), abs(expected - last))
         sizes += self._plan.untold[inputs]
         return sizes
 
-    def _expected(self, number: int) -> Array:
+    def _expected(self, number: int) -> Vector:
         history = self._history
-        history.replay()
         number = max(min(number, history.now - 1), history.oldest)
         known = number < history.now
-        return np.array(history.ticks[number].expected if known else [0.0] * len(self._plan.untold))
+        return history.at(number).expected if known else [0.0] * len(self._plan.untold)
 
     def _recent_share(self, number: int) -> Vector:
         share = self._trigger.share(max(number, self._history.oldest))

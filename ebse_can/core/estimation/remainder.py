@@ -1,7 +1,8 @@
 """The *remainder*: what faults have added to the distance, beyond what the triggers account for.
 
-It is held as a zonotope: any sum of some columns, each times a number from -1 to 1. It moves with
-the observer's error dynamics. docs/method.md says how it decides when the guarantee is back.
+It is held as a zonotope: any sum of some columns, each times a number from -1 to 1. Columns that
+are too many to carry go into an ellipsoid around them. Both move with the observer's error
+dynamics. docs/method.md says how it decides when the guarantee is back.
 """
 
 import math
@@ -12,8 +13,8 @@ from ebse_can.network.model import Array, Network
 
 _LEAST_DECAY, _DECAY_MARGIN = 0.5, 0.9
 _TIME_CONSTANTS, _DENSE_TICKS, _STRIDES = 25, 64, 16
-_LEAST_COLUMNS = 384
-_LARGEST = 1e30
+_LEAST_COLUMNS, _MOST_COLUMNS, _MOST_MULTIPLICATIONS = 16, 384, 200_000  # of one step
+_LARGEST, _TINY = 1e30, 1e-60
 
 
 class Envelope:
@@ -41,50 +42,110 @@ class Envelope:
 
 
 class Remainder:
-    """`future` bounds each state of it from now on, provided that no fault lasts."""
+    """The sum of a box, a zonotope and an ellipsoid {P^½ v: ‖v‖ ≤ 1}. Any of them may be absent.
+
+    `future` bounds each state of it from now on, provided that no fault lasts.
+    """
 
     def __init__(self, envelope: Envelope, negligible: Array) -> None:
         self._envelope, self._negligible = envelope, negligible
-        self._most_columns = max(_LEAST_COLUMNS, 3 * len(negligible))
+        affordable = _MOST_MULTIPLICATIONS // len(negligible) ** 2
+        self._most_columns = min(max(affordable, _LEAST_COLUMNS), _MOST_COLUMNS)
+        self._box: Array | None = None
         self._columns: Array | None = None
+        self._P: Array | None = None
         self.future: Array | None = None  # None: not known yet, or there is no remainder
 
     def __bool__(self) -> bool:
-        return self._columns is not None
+        return not (self._box is None and self._columns is None and self._P is None)
+
+    def extent(self) -> Array:
+        """How far it reaches in each state."""
+        extent = np.zeros(len(self._negligible)) if self._box is None else self._box
+        if self._columns is not None:
+            extent = extent + np.abs(self._columns).sum(axis=1)
+        return extent if self._P is None else extent + _radii(self._P)
+
+    def add_box(self, sizes: Array) -> None:
+        if sizes.any():
+            self._box, self.future = sizes if self._box is None else self._box + sizes, None
 
     def add(self, columns: Array) -> None:
-        if not columns.any():
-            return
-        columns = columns if self._columns is None else np.hstack([self._columns, columns])
+        if columns.any():
+            self._keep(columns.clip(-_LARGEST, _LARGEST))
+            self.future = None
+
+    def _keep(self, columns: Array) -> None:
+        if self._columns is not None:
+            columns = np.hstack([self._columns, columns])
+        self._columns = columns
         if columns.shape[1] > self._most_columns:
-            columns = np.diag(np.abs(columns).sum(axis=1))
-        self._columns, self.future = columns.clip(-_LARGEST, _LARGEST), None
+            self._columns = None
+            self._add_ellipsoid(_around_columns(columns))
+
+    def _add_ellipsoid(self, P: Array) -> None:
+        self._P = P if self._P is None else _around_both(self._P, P)
 
     def absorb(self, other: "Remainder") -> None:
+        if other._box is not None:
+            self.add_box(other._box)
         if other._columns is not None:
             self.add(other._columns)
+        if other._P is not None:
+            self._add_ellipsoid(other._P)
+            self.future = None
 
     def advance(self, dynamics: Array, nominal: bool) -> None:
         """`nominal`: no reading is missing, so the envelope holds."""
-        if self._columns is None:
-            return
-        self._columns = dynamics @ self._columns
-        if not nominal:
-            self._columns, self.future = self._columns.clip(-_LARGEST, _LARGEST), None
-        elif self.future is not None:
-            self.future = self.future * self._envelope.decay
+        if self._P is not None:
+            self._P = dynamics @ self._P @ dynamics.T
+            if not nominal and (largest := self._P.diagonal().max()) > _LARGEST**2:
+                self._P *= _LARGEST**2 / largest
+        if self._columns is not None:
+            self._columns = dynamics @ self._columns
+            if not nominal:
+                self._columns = self._columns.clip(-_LARGEST, _LARGEST)
+        if self._box is not None:
+            columns, self._box = dynamics * np.minimum(self._box, _LARGEST), None
+            self._keep(columns)
+        if self.future is not None:
+            self.future = self.future * self._envelope.decay if nominal else None
 
     def look_ahead(self) -> None:
         """At a cycle's start."""
-        if self._columns is None:
+        if not self:
             return
-        future = self._envelope.peaks @ np.abs(self._columns).sum(axis=1)
+        future = self._envelope.peaks @ self.extent()
         self.future = future if self.future is None else np.minimum(future, self.future)
         if (self.future <= self._negligible).all():
-            self._columns = self.future = None
+            self._box = self._columns = self._P = self.future = None
 
     def share_of(self, slack: Array) -> float:
         """The largest part of `slack` that it can take up."""
         if self.future is None:
             return math.inf if self else 0.0
         return float(((self.future - self._negligible) / (slack + 1e-200)).max(initial=0.0))
+
+
+# A sum of ellipsoids P_j lies within Σw · Σ P_j / w_j, for any weights w_j > 0. The weights here
+# make its trace least, with each state in units of the sum's own reach.
+
+
+def _radii(P: Array) -> Array:
+    radii: Array = np.sqrt(np.abs(P.diagonal()))
+    return radii
+
+
+def _around_columns(columns: Array) -> Array:
+    reach = np.abs(columns).sum(axis=1, keepdims=True) + _TINY
+    weights = np.sqrt(np.square(columns / reach).sum(axis=0)) + _TINY
+    scaled = columns * np.sqrt(weights.sum() / weights)
+    P: Array = scaled @ scaled.T
+    return P
+
+
+def _around_both(P: Array, Q: Array) -> Array:
+    radii = np.array([_radii(P), _radii(Q)])
+    p, q = np.sqrt(np.square(radii / (radii.sum(axis=0) + _TINY)).sum(axis=1)) + _TINY
+    both: Array = (p + q) / p * P + (p + q) / q * Q
+    return both

@@ -41,6 +41,7 @@ class Tick:
     input_frames: Frames
     setpoint_frames: Frames | None = None  # those that take effect at this tick
     reset: Reset | None = None
+    correction: Vector | None = None  # the sum of the sensor frames, kept for replays
 
     # What only this agent knows. These are facts, and are never recomputed.
     samples: Samples | None = None

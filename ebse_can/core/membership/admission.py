@@ -42,8 +42,7 @@ class Admission:
         self._protocol, self._member, self._notes = protocol, member, notes
         # Before there are ticks, we wake at this pace: quickly, but within what the bus carries.
         quick_ns = min(schedule.period_ns, _LONGEST_PACE_NS)
-        self.pace_ns = max(quick_ns, schedule.housekeeping_ns // schedule.allowance)
-        self.pace_ns *= 2 if schedule.overbooked else 1  # at times all answer at once
+        self.pace_ns = max(quick_ns, schedule.roll_call_ns)
         self.countdown_ns = max(_COUNTDOWN_PACES * self.pace_ns, _LEAST_COUNTDOWN_NS)  # to tick 0
         self._memory_ns = 2 * schedule.timeout_ticks * schedule.period_ns
         self._wait_ns = max(round(wait_s * 1e9), _LEAST_TICKS * schedule.period_ns)

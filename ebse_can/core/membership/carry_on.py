@@ -31,9 +31,7 @@ class CarryOn:
         """
         agents = self._network.agents
         outputs = [i for rank in lost for i in agents[rank].outputs]
-        for rank, mask in failed.items():
-            groups = enumerate(agents[rank].sensors)
-            outputs += [i for bit, group in groups if mask >> bit & 1 for i in group.channels]
+        outputs += [i for rank, mask in failed.items() for i in agents[rank].outputs_of(mask)]
         loss = Loss(frozenset(outputs), frozenset(i for r in lost for i in agents[r].inputs))
         if len(lost) > 1 or not any(loss) or self.radius(loss) >= STABLE_BELOW:
             return faults

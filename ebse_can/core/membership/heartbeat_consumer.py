@@ -1,15 +1,20 @@
-"""The heartbeat consumer. It alone decides that a peer is admitted, overdue or lost."""
+"""The heartbeat consumer. It alone decides that a peer is admitted, overdue or lost.
+
+Silence is evidence of death only on a bus that would have brought us the peer's heartbeats. While
+heartbeats come late or go missing, a silent peer is only *unheard*: it keeps its place and role.
+"""
 
 from dataclasses import dataclass
+from itertools import chain
 
 from ebse_can.core.membership.status import Fault, Reason, faults_of
 from ebse_can.core.protocol import Protocol
 from ebse_can.wire.messages import Health, Phase
-from ebse_can.wire.schedule import NEVER
+from ebse_can.wire.schedule import NEVER, SETTLED_TICKS
 
-_PROBE_EVERY_TICKS = 2
 _OVERDUE_TICKS = 2
 _RESTART_TICKS = 10
+_MOST_OVERDUE_BY_CHANCE = 2
 
 
 @dataclass(slots=True)
@@ -20,11 +25,13 @@ class Peer:
     admitted: bool = False
     phase: int = Phase.LEAVING
     health: int = 0
+    booted: bool = False  # it has been heard to start anew since its last heartbeat
     failed_groups: int = 0  # a mask, if it has said which of its sensors have failed
     heard: int = NEVER  # its last heartbeat
     alive: int = NEVER  # that, or what stands in for one
+    asking_since: int = NEVER  # when it was admitted, or began to want a reset
     probe_at: int = NEVER  # when to ask it for a heartbeat
-    deadline: int = NEVER  # it is lost after this
+    deadline: int = NEVER  # it is unheard or lost after this
 
 
 class HeartbeatConsumer:
@@ -34,27 +41,50 @@ class HeartbeatConsumer:
         self._overdue_ticks = (
             self._schedule.timeout_ticks - self._schedule.probe_ticks + _OVERDUE_TICKS
         )
+        self._round_ticks = self._schedule.heartbeat_ticks + self._schedule.probe_ticks
+        # A burst of stale frames can use up a peer's quota, for a second.
+        quota_ticks = round(protocol.network.rate_hz) if self._schedule.quotas else 0
+        self._calm_ticks = self._round_ticks + quota_ticks
         self.next_review = 0
-        self.lost: set[int] = set()  # those with sensors or actuators that do not run
-        self.running: set[int] = set()
+        self.lost = {r for r in self.by_rank if self._agents[r].speaks}  # those that do not run
+        self.running: set[int] = set()  # a new set after each change of a peer
         self.masters: set[int] = set()
+        self.unheard: set[int] = set()
         self.faults: list[Fault] = []
-        self._wanting_reset: list[Peer] = []
-        self._summarize()
+        self.missed_tick = NEVER  # when a heartbeat last showed that we missed the one before
+        self.outage_tick = NEVER  # when we were last found to have been cut off from some peers
+        self._faults: dict[int, list[Fault]] = {}
+        self._admitted: set[int] = set()
+        self._wanting_reset: set[int] = set()
+        self._joining: set[int] = set()
+        self._busy_tick = self._last_alive = self._boot_up_tick = self._alone_tick = NEVER
+        self._summarize(*self.by_rank.values())
 
     def on_heartbeat(self, peer: Peer, tick: int, phase: int, health: int) -> bool:
         """True if this admits the peer: it is new, has restarted, or was lost."""
-        restarted = phase == Phase.JOINING and peer.phase != Phase.JOINING
-        admits = not peer.admitted or restarted or tick > peer.deadline
+        restarted = phase != peer.phase and (phase == Phase.JOINING or peer.phase == Phase.LEAVING)
+        lapsed = tick > peer.deadline and not self._may_be_alive(peer, tick)
+        admits = not peer.admitted or restarted or lapsed
+        if phase == Phase.RUNNING and not self.any_heard:
+            self._alone_tick = tick
+        if not admits and tick - max(peer.alive, 0) > self._round_ticks:
+            self.missed_tick = tick
+        returns = peer.heard > NEVER and tick > peer.deadline and phase == Phase.RUNNING
+        if returns and (admits or len(self.unheard) > _MOST_OVERDUE_BY_CHANCE):
+            self.outage_tick = tick
         changed = admits or phase != peer.phase or (health ^ peer.health) & ~Health.REPAIRING
+        if health & ~peer.health & Health.WANTS_RESET or admits:
+            peer.asking_since = tick
         peer.admitted, peer.phase, peer.health, peer.heard = True, phase, health, tick
-        peer.alive, peer.probe_at = tick, tick + self._overdue_ticks
+        peer.alive, peer.probe_at, peer.booted = tick, tick + self._overdue_ticks, False
         peer.deadline = tick + (0 if phase == Phase.LEAVING else self._schedule.timeout_ticks)
+        self._last_alive = max(self._last_alive, tick)
         if not health & Health.SENSOR_FAILED:
             peer.failed_groups = 0
         self.next_review = min(self.next_review, peer.probe_at, peer.deadline)
-        if changed:
-            self._summarize()
+        if changed or peer.rank in self.unheard:
+            self.unheard.discard(peer.rank)
+            self._summarize(peer)
         return admits
 
     def keep_alive(self, peer: Peer, tick: int) -> None:
@@ -63,6 +93,23 @@ class HeartbeatConsumer:
             if peer.probe_at == peer.alive + self._overdue_ticks:  # or we want a heartbeat anyway
                 peer.probe_at = tick + self._overdue_ticks
             peer.alive, peer.deadline = tick, tick + self._schedule.timeout_ticks
+            self._last_alive = max(self._last_alive, tick)
+
+    def on_late_heartbeat(self, now: int, waited_ticks: int) -> None:
+        """It has had to wait for the bus, and so may the others."""
+        self._busy_tick = max(self._busy_tick, now)
+        if waited_ticks > self._schedule.probe_ticks:
+            self.outage_tick = now
+
+    def _may_be_alive(self, peer: Peer, now: int) -> bool:
+        """Whether the bus explains a peer's silence. One that brings us nothing at all does so only
+        for a while, as does one that loses frames."""
+        if peer.phase == Phase.LEAVING or peer.booted:
+            return False
+        grace_ticks = self._schedule.grace_ticks
+        if now - self._busy_tick <= self._calm_ticks and now - self._last_alive <= grace_ticks:
+            return True
+        return now - min(self.missed_tick, peer.alive) <= grace_ticks
 
     def failures(self) -> dict[int, int]:
         """The failed sensor groups of each running peer: all of them, unless it has said which."""
@@ -71,10 +118,10 @@ class HeartbeatConsumer:
 
     def on_boot_up(self, rank: int, now: int) -> None:
         """Someone listens under this peer's id, so the peer has probably restarted."""
-        peer = self.by_rank[rank]
+        peer, self._boot_up_tick = self.by_rank[rank], now
         if peer.admitted:
             wait = max(_RESTART_TICKS, self._schedule.probe_ticks // 2)
-            peer.deadline = min(peer.deadline, now + wait)
+            peer.deadline, peer.booted = min(peer.deadline, now + wait), True
             self.next_review = min(self.next_review, peer.deadline)
             if not self._schedule.overbooked:  # if it lives, it answers the newcomer anyway
                 self.probe(rank, now + _OVERDUE_TICKS)
@@ -91,23 +138,61 @@ class HeartbeatConsumer:
         overdue: list[int] = []
         if now < self.next_review:
             return lost, overdue
-        self.next_review = now + self._schedule.timeout_ticks
+        self.next_review, unheard = now + self._schedule.timeout_ticks, set()
         for peer in self.by_rank.values():
-            if peer.admitted and now > peer.deadline:
+            if not peer.admitted:
+                continue
+            if now > peer.deadline and not self._may_be_alive(peer, now):
                 peer.admitted = False
                 lost.append(peer.rank)
-            elif peer.admitted:
-                if now >= peer.probe_at:
-                    overdue.append(peer.rank)
-                    peer.probe_at = now + _PROBE_EVERY_TICKS
-                self.next_review = min(self.next_review, peer.probe_at, peer.deadline + 1)
-        if lost:
-            self._summarize()
-        return lost, overdue
+                continue
+            if now > peer.deadline:
+                unheard.add(peer.rank)
+            if now >= peer.probe_at:
+                overdue.append(peer.rank)
+                peer.probe_at = now + self._schedule.retry_ticks
+            self.next_review = min(self.next_review, peer.probe_at, peer.deadline + 1)
+        if changed := {*lost, *(unheard ^ self.unheard)}:
+            self.unheard = unheard
+            self._summarize(*(self.by_rank[rank] for rank in changed))
+        return lost, self._worth_asking(overdue, now)
+
+    def _worth_asking(self, overdue: list[int], now: int) -> list[int]:
+        """A dead peer is overdue for everyone, and an overbooked bus cannot carry all their
+        requests. So there we ask only where it looks like loss, and not for long."""
+        if not self._schedule.overbooked:
+            return overdue
+        lossy = now - self.missed_tick < self._schedule.grace_ticks
+        by_chance = len(self.unheard.union(overdue)) <= _MOST_OVERDUE_BY_CHANCE
+        return [rank for rank in overdue if rank not in self.unheard] if lossy and by_chance else []
+
+    def on_bus_down(self, tick: int) -> None:
+        """Our own frames do not get through."""
+        self._busy_tick = self._alone_tick = self.outage_tick = tick
+
+    def heard_everyone(self, now: int) -> bool:
+        """Whether we hear someone, and have been in touch for so long that we know who is there.
+
+        On a plain bus all answer at once, so there is nothing to wait for.
+        """
+        join_ticks, heard = self._schedule.join_ticks, max(self._last_alive, self._boot_up_tick)
+        return not join_ticks or now - heard <= join_ticks <= now - self._alone_tick
 
     @property
     def any_admitted(self) -> bool:
-        return any(peer.admitted for peer in self.by_rank.values())
+        return bool(self._admitted)
+
+    @property
+    def any_heard(self) -> bool:
+        return len(self._admitted) > len(self.unheard)
+
+    @property
+    def any_joining(self) -> bool:
+        return bool(self._joining)
+
+    @property
+    def any_settling(self) -> bool:
+        return any(self.by_rank[rank].health & Health.SETTLING for rank in self._admitted)
 
     @property
     def reset_wanted(self) -> bool:
@@ -115,21 +200,37 @@ class HeartbeatConsumer:
 
     def first_content(self) -> int | None:
         """The running peer of lowest rank that wants no reset."""
-        return min(self.running - {peer.rank for peer in self._wanting_reset}, default=None)
+        return min(self.running - self._wanting_reset - self.unheard, default=None)
 
-    def reset_wanted_since(self, tick: int) -> bool:
-        return any(peer.heard > tick for peer in self._wanting_reset)
+    def reset_wanted_since(self, tick: int, first_asked_after: int = -NEVER) -> bool:
+        """Whether a peer has asked after the first tick, or begun to ask after the second."""
+        peers = (self.by_rank[rank] for rank in self._wanting_reset)
+        return any(peer.heard > tick or peer.asking_since > first_asked_after for peer in peers)
 
-    def _summarize(self) -> None:
-        admitted = [peer for peer in self.by_rank.values() if peer.admitted]
-        self._wanting_reset = [peer for peer in admitted if peer.health & Health.WANTS_RESET]
-        self.running = {peer.rank for peer in admitted if peer.phase == Phase.RUNNING}
-        self.masters = {r for r in self.running if self.by_rank[r].health & Health.MASTER}
-        self.lost = {r for r in self.by_rank if r not in self.running and self._agents[r].speaks}
-        self.faults = []
-        for rank, peer in self.by_rank.items():
-            agent = self._agents[rank]
-            if rank in self.running:
-                self.faults += faults_of(peer.health, agent)
-            elif rank in self.lost:
-                self.faults.append(Fault(Reason.PEER_LOST, agent.name))
+    def joiner_will_ask(self, now: int) -> bool:
+        """Whether a newcomer is still listening, and could not use a result yet."""
+        since = now - self._schedule.join_ticks - 2 * SETTLED_TICKS
+        return any(
+            self.by_rank[r].asking_since > since for r in self._joining - self._wanting_reset
+        )
+
+    def _summarize(self, *changed: Peer) -> None:
+        self.running = set(self.running)
+        for peer in changed:
+            rank, agent = peer.rank, self._agents[peer.rank]
+            runs = peer.admitted and peer.phase == Phase.RUNNING
+            for ranks, belongs in (
+                (self._admitted, peer.admitted),
+                (self._joining, peer.admitted and peer.phase == Phase.JOINING),
+                (self._wanting_reset, peer.admitted and peer.health & Health.WANTS_RESET),
+                (self.running, runs),
+                (self.masters, runs and peer.health & Health.MASTER),
+                (self.lost, agent.speaks and not runs),
+            ):
+                (ranks.add if belongs else ranks.discard)(rank)
+            faults = self._faults[rank] = faults_of(peer.health, agent) if runs else []
+            if rank in self.lost:
+                faults.append(Fault(Reason.PEER_LOST, agent.name))
+            elif rank in self.unheard and agent.speaks:
+                faults.append(Fault(Reason.PEER_UNHEARD, agent.name))
+        self.faults = list(chain.from_iterable(self._faults.values()))

@@ -1,16 +1,22 @@
 """The heartbeat producer: when an agent that has the network's time sends one."""
 
-from ebse_can.core.delivery import Reception, TransmitQueue
+from ebse_can.core.delivery import Quota, Reception, TransmitQueue
 from ebse_can.core.membership.life_cycle import LifeCycle
 from ebse_can.core.protocol import Protocol
-from ebse_can.wire.messages import FAILURE_BITS, HEARTBEAT_TICK_BITS, Health, Kind
+from ebse_can.wire.messages import (
+    DEVICE_FLAGS,
+    FAILURE_BITS,
+    FAULT_FLAGS,
+    HEARTBEAT_TICK_BITS,
+    Health,
+    Kind,
+)
 from ebse_can.wire.payloads import Failures, Heartbeat, KeepAlive
 from ebse_can.wire.schedule import NEVER
 
 _FAST_TICKS = 3
 _AFTER_LAST_FRAME_TICKS = (2, 6)
 _LOSSY_TIMEOUTS = 3  # the bus counts as lossy for this long after a loss
-_MOST_IN_A_BURST = 3
 _ROUTINE = Health.MASTER | Health.ACTUATOR_SAFE
 
 
@@ -35,6 +41,7 @@ class HeartbeatProducer:
         self._told_phase = life.phase
         self._told_health = self._untold_health = 0
         self.failed_groups = self._told_groups = 0
+        self._quota: Quota = queue.ledger.extras  # for the heartbeat that is due
 
     def request(self) -> None:
         """Send one at the next chance."""
@@ -85,10 +92,12 @@ class HeartbeatProducer:
     def send(self, tick: int, now_ns: int, health: int, check: int | None) -> None:
         """`check` is None while we have no settled estimate to show."""
         health |= self._untold_health
-        if self.failed_groups and Kind.FAILURES in self._messages:
+        queue, extras = self._queue, self._queue.ledger.extras
+        has_room = queue.room(extras, now_ns) > (self._quota is extras)
+        if self.failed_groups and Kind.FAILURES in self._messages and has_room:
             too_many = self.failed_groups >> FAILURE_BITS
             failures = Failures(self._protocol.tag, 0 if too_many else self.failed_groups)
-            self._queue.push(self._messages[Kind.FAILURES], failures, now_ns)
+            queue.push(self._messages[Kind.FAILURES], failures, now_ns, extras)
         heartbeat = Heartbeat(
             seq=0,
             tick=tick % (1 << HEARTBEAT_TICK_BITS),
@@ -97,7 +106,7 @@ class HeartbeatProducer:
             check=self._nonce if check is None else check,
             health=health | Health.REPAIRING if check is None else health,
         )
-        self._queue.push(self._messages[Kind.HEARTBEAT], heartbeat, now_ns)
+        queue.push(self._messages[Kind.HEARTBEAT], heartbeat, now_ns, self._quota)
         # The first pause differs by rank, which spreads the agents' heartbeats over the period.
         self._sent_tick = tick if tick >= 0 else tick - self._rank % self._schedule.probe_ticks
         self._due_tick = self._next_due(tick)
@@ -109,35 +118,60 @@ class HeartbeatProducer:
 
 
 class SlottedProducer(HeartbeatProducer):
-    """On an overbooked bus each agent has its own tick of the period, and few extra heartbeats."""
+    """On an overbooked bus each agent has its own tick of the period, and a quota of extras.
 
-    _extras_from = NEVER  # a leaky bucket: each extra heartbeat moves this on by the spacing
-    _answered = NEVER
+    A new fault is told at once. Other news, which many agents have at the same moment, waits for
+    the agent's turn. It says that all is well only while it has an extra left to take that back.
+    """
+
+    _answering = False  # a newcomer, before tick 0
 
     def answer_newcomer(self, tick: int, admitted: bool) -> None:
-        """Once, when it has the time, and each agent in its turn."""
-        if tick < 0:
-            self.request()
-        elif admitted and tick >= self._answered + self._schedule.spacing_ticks:
-            turn = self._rank * self._schedule.spacing_ticks // len(self._protocol.network.agents)
-            self._answered, self._due_tick = tick, min(self._due_tick, tick + turn)
+        """Later ones listen for a whole period."""
+        self._answering |= tick < 0 and admitted
+
+    def is_idle(self, tick: int, health: int) -> bool:
+        news = self._requested or self._untold_health or self.failed_groups
+        same = health == self._told_health and self._life.phase is self._told_phase
+        return tick < self._due_tick and same and not news
+
+    def is_due(self, tick: int, now_ns: int, health: int, unhurried: int) -> bool:
+        queue, ledger, told = self._queue, self._queue.ledger, self._told_health
+        self._untold_health |= health & ~told & ~unhurried & (DEVICE_FLAGS | Health.SETTLING)
+        if tick >= self._due_tick and queue.room(ledger.heartbeats, now_ns) > 0:
+            self._quota = ledger.heartbeats
+            return True
+        self._quota, health = ledger.extras, health | self._untold_health
+        urgent = (
+            DEVICE_FLAGS | Health.MASTER | (0 if told & FAULT_FLAGS else FAULT_FLAGS & ~unhurried)
+        )
+        if health & ~told & urgent:
+            return queue.room(ledger.extras, now_ns) > 0
+        if queue.mute:
+            return False
+        changed = (told & ~health | health & ~told & ~unhurried) & ~Health.ACTUATOR_SAFE
+        news = changed or self._life.phase is not self._told_phase
+        news |= Kind.FAILURES in self._messages and self.failed_groups != self._told_groups
+        turn = tick < 0 or self._is_our_tick(tick, self._schedule.spacing_ticks)
+        if not (self._requested or tick >= self._due_tick or (turn and (news or self._answering))):
+            return False
+        return queue.room(ledger.extras, now_ns) > (0 if health & FAULT_FLAGS or tick < 0 else 1)
+
+    def send(self, tick: int, now_ns: int, health: int, check: int | None) -> None:
+        if self._told_health & FAULT_FLAGS and not health & FAULT_FLAGS:
+            health |= 0 if self._queue.room(self._queue.ledger.extras, now_ns) else Health.SETTLING
+        self._answering = False
+        super().send(tick, now_ns, health, check)
+
+    def _first_tick(self, period: int) -> int:
+        return self._rank * period // len(self._protocol.network.agents)
+
+    def _is_our_tick(self, tick: int, period: int) -> bool:
+        return tick % period == self._first_tick(period)
 
     def _next_due(self, tick: int) -> int:
-        period, agents = self._schedule.heartbeat_ticks, len(self._protocol.network.agents)
-        return max(tick + 1 + (self._rank * period // agents - tick - 1) % period, 0)
-
-    def _extra_is_due(self, tick: int, health: int, unhurried: int) -> bool:
-        spacing = self._schedule.spacing_ticks
-        news = (self._untold_health | health ^ self._told_health) & ~unhurried
-        wanted = self._requested or news or self._follows_last_frame(tick, (_FAST_TICKS,))
-        if not (wanted or (self._queue.mute and tick - self._sent_tick >= _FAST_TICKS)):
-            return False
-        if tick < self._extras_from:
-            return False
-        self._extras_from = (
-            max(self._extras_from, tick - (_MOST_IN_A_BURST - 1) * spacing) + spacing
-        )
-        return True
+        period = self._schedule.heartbeat_ticks
+        return tick + 1 + (self._first_tick(period) - tick - 1) % period
 
 
 class LeanProducer(HeartbeatProducer):

@@ -26,6 +26,8 @@ class Reason(StrEnum):
     GAINS_DIFFER = "gains_differ"
     DEGRADED = "degraded"
     CONGESTED = "congested"
+    PEER_UNHEARD = "peer_unheard"
+    CATCHING_UP = "catching_up"
 
 
 # The loop still works under these, and stopping it would only do harm.
@@ -39,6 +41,7 @@ _PASSING = frozenset(
         Reason.GAINS_DIFFER,
         Reason.DEGRADED,
         Reason.CONGESTED,
+        Reason.CATCHING_UP,
     }
 )
 _CURES = {

@@ -43,7 +43,7 @@ class Epoch:
         on_settled: Callable[[Tick], None] | None,
     ) -> None:
         self._schedule, self._life, self._queue = protocol.schedule, life, queue
-        self._time, self._counts = time, counts
+        self._time = time
         tick = time.tick_at(now_ns)
         first = tick + 1 if tick >= 0 else tick
         self.trigger = protocol.rule.trigger(member, self._schedule.history_ticks + 2)
@@ -65,11 +65,11 @@ class Epoch:
 
     def sleep_through(self, missed: range, applied: dict[int, float]) -> None:
         """An overrun never stretches time. The actuators stayed as they were."""
-        for number in missed:
+        for number in range(max(missed[0], self.history.now), missed[-1] + 1):
             self.history.advance(number)
             self.history.ticks[number].applied = applied
         if not self._life.joining:
-            self.health.recovery.activate(missed[0])
+            self.health.recovery.on_missed(missed)
         if len(missed) >= self._schedule.timeout_ticks and self.peers.by_rank:
             self._life.on(Event.LOST_CONTACT)
             self.replica.agreement.mark_diverged(missed[-1])
@@ -86,7 +86,7 @@ class Epoch:
         if self._life.joining:
             tick.samples = tick.gated = None  # we are no part of the network yet
             enough = self.trigger.review(previous, tick)
-        elif not may_send or (self._life.isolated and self.peers.running):
+        elif not may_send or self._queue.mute or (self._life.isolated and self.peers.running):
             # An estimate that is not the network's would trigger on the wrong things.
             enough = self.trigger.review(previous, tick)
         else:
@@ -99,9 +99,11 @@ class Epoch:
 
     def send(self, tick: int, updates: Sequence[Update], now_ns: int) -> None:
         """Our own frames count at once, and are taken out again if they never leave."""
+        lossy = bool(self.replica.congestion and self.replica.congestion.is_lossy(tick))
         for message, values in updates:
             self.history.put(tick, message, values)
-            self._queue.push(message, Data(0, tick, values), now_ns)
+            twin = lossy and message.kind is Kind.CORRECTION and not self.replica.congested
+            self._queue.push(message, Data(0, tick, values), now_ns, twin=twin, repeat=lossy)
 
     def retract(self, tick: int, message: Message) -> None:
         change = self.change
@@ -110,24 +112,35 @@ class Epoch:
             self.history.take_out(tick, message)
 
     def keep_house(self, tick: int, now_ns: int, safe: bool, failed_groups: int) -> None:
+        if self.replica.congestion:
+            self._queue.send_repeats(tick, now_ns)
         if self.change:
             self.send(self.change.tick, self.change.copies(tick), now_ns)
         health = self.health.flags | Health.ACTUATOR_SAFE if safe else self.health.flags
         self.housekeeping.send(tick, now_ns, health, self.health.unhurried, failed_groups)
 
-    def review(self, tick: int, now_ns: int) -> None:
+    def review(self, tick: int, now_ns: int, link_up: bool) -> None:
         """At each close: notice lost frames and lost peers, and who must be the master."""
-        peers, replica = self.peers, self.replica
+        peers, replica, queue = self.peers, self.replica, self._queue
         replica.closed = tick
+        self.history.replay()
+        if replica.results.adopting:
+            replica.results.review()
         if replica.congestion:
-            self.history.replay()
-            ours = self._queue.in_flight(Kind.CORRECTION) or self.history.breached == tick
-            replica.congested = replica.congestion.is_congested(tick, now_ns) or ours
+            waiting = queue.in_flight(Kind.CORRECTION)
+            replica.congested = replica.congestion.is_congested(tick, now_ns, waiting)
+            replica.congested |= self.history.breached == tick
+            replica.congestion.note_loss(
+                tick, max(peers.missed_tick, replica.reception.loss_seen), peers.outage_tick
+            )
+        if queue.mute or not link_up:
+            peers.on_bus_down(tick)
         if tick >= peers.next_review or replica.reception.with_gaps:
             self.housekeeping.review(tick)
         if self._time.master not in peers.masters:
-            self._time.review(tick, now_ns, peers.masters, peers.running, not self._life.joining)
+            may_lead = not self._life.joining and peers.heard_everyone(tick)
+            self._time.review(tick, now_ns, peers.masters, peers.running, may_lead)
         if peers.running:
             self._peers_seen = tick
-        elif self._life.state is State.RUNNING and peers.by_rank and not peers.any_admitted:
+        if self._life.state is State.RUNNING and peers.by_rank and not peers.any_heard:
             self._life.on(Event.LOST_CONTACT)

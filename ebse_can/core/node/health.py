@@ -5,7 +5,7 @@ from ebse_can.core.membership import Fault, Reason, Status, faults_of
 from ebse_can.core.node.replica import Replica
 from ebse_can.core.protocol import Protocol
 from ebse_can.network.model import Member
-from ebse_can.wire.messages import Health, Phase
+from ebse_can.wire.messages import Health
 from ebse_can.wire.schedule import NEVER
 
 _GUARANTEED = Status()
@@ -63,12 +63,12 @@ class HealthMonitor:
         if devices & Health.SENSOR_FAILED or breached is not None:
             recovery.activate(tick)
         if recovery.active:
-            admitted = [peer for peer in peers.by_rank.values() if peer.admitted]
-            recovery.update(
-                tick,
-                peers_settling=any(peer.health & Health.SETTLING for peer in admitted),
-                peer_joining=any(peer.phase == Phase.JOINING for peer in admitted),
-            )
+            failed = [
+                i
+                for rank, mask in peers.failures().items()
+                for i in self._agents[rank].outputs_of(mask)
+            ]
+            recovery.update(tick, peers.any_settling, peers.any_joining, failed)
         misled = self._is_misled(tick) and self._member.speaks
         own_cause = (
             recovery.own_cause
@@ -83,7 +83,8 @@ class HealthMonitor:
     def _is_misled(self, tick: int) -> bool:
         """Our trigger works on another estimate than that of some who hear us."""
         replica, peers = self._replica, self._replica.peers
-        if not (replica.reception.with_gaps or (replica.ours_missing and not replica.congested)):
+        incomplete = replica.reception.with_gaps or replica.history.behind
+        if not (incomplete or (replica.ours_missing and not replica.congested)):
             self._whole_tick = tick
         if tick - self._whole_tick > _REPAIR_TICKS:
             return True

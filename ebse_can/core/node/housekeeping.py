@@ -63,23 +63,32 @@ class Housekeeping:
         room = len(queue.waiting) + self._allowance + leading * MASTER_EXTRA_FRAMES
         wants_reset = self._wants_reset(tick)
         health |= wants_reset * Health.WANTS_RESET | leading * Health.MASTER
-        if sync := self._time.sync_due(tick, now_ns, self._life.isolated):
-            queue.push(self._sync_message, sync, now_ns)
+        if leading:
+            self._send_sync(tick, now_ns)
         if self._round.work(tick, leading, wants_reset):
             self._producer.request()
+        if self._replica.peers.reset_wanted:  # one result serves all
+            unhurried |= Health.WANTS_RESET
         if self._producer.is_due(tick, now_ns, health, unhurried):
             self.send_heartbeat(tick, now_ns, health)
         if queue.needs_attention(now_ns):
             queue.expire(tick, now_ns, room)
         # Repairs and rounds take turns at going first, so that neither starves the other.
-        # On an overbooked bus a round makes way for a backlog.
-        round_goes = not (self._replica.congested and tick & 3)
-        if self._round.pending and round_goes and tick & 1:
-            self._round.send(queue, tick, now_ns, room)
+        twice = bool(self._replica.congestion and self._replica.congestion.is_losing_now(tick))
+        if self._round.pending and tick & 1:
+            self._round.send(queue, tick, now_ns, room, twice)
         if self._repair.pending:
             self._repair.send(tick, now_ns, room)
-        if self._round.pending and round_goes:
-            self._round.send(queue, tick, now_ns, room)
+        if self._round.pending:
+            self._round.send(queue, tick, now_ns, room, twice)
+
+    def _send_sync(self, tick: int, now_ns: int) -> None:
+        """Rival masters may use up the quota for time. No state is sent while there are any."""
+        queue, ledger = self._queue, self._queue.ledger
+        quota = ledger.time if queue.has_spare(ledger.time, now_ns) else ledger.state
+        if queue.has_spare(quota, now_ns):
+            if sync := self._time.sync_due(tick, now_ns, self._life.isolated):
+                queue.push(self._sync_message, sync, now_ns, quota)
 
     def send_heartbeat(self, tick: int, now_ns: int, health: int) -> None:
         check = None if self._round.announcing else self._agreement.check_value(tick)

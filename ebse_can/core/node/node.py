@@ -4,7 +4,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from ebse_can.core.delivery import Send, TransmitQueue
+from ebse_can.core.delivery import Quota, Send, TransmitQueue
 from ebse_can.core.estimation import Actuation, Sampler, Tick, Vector
 from ebse_can.core.membership import Fault, Reason, State, Status
 from ebse_can.core.node.epoch import CLOSE, NO_DUTY, SAMPLE, Duty, Epoch
@@ -14,12 +14,14 @@ from ebse_can.core.protocol import Protocol
 from ebse_can.errors import EbseError
 from ebse_can.network.model import Member
 from ebse_can.wire.frame import Arrival
-from ebse_can.wire.messages import Kind, Message, Phase
+from ebse_can.wire.messages import Health, Kind, Message, Phase
 from ebse_can.wire.payloads import Heartbeat
 from ebse_can.wire.schedule import NEVER
 
 DEFAULT_WAIT_S = 3.0
-_MOST_TICKS_PREDICTED = 20_000  # after a longer stall, the estimate is worth less than the time
+# The most work of one wake-up. The rest waits, so that no tick costs many times a quiet one.
+_MOST_TICKS_REPLAYED = 4
+_MOST_TICKS_PREDICTED, _MOST_FRAMES_CAUGHT_UP = 12, 24
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class Node:
         self.sampled = Tick(NEVER)  # the tick that was last sampled
         self.estimate: Vector | None = None  # None while joining
         self.status = Status((Fault(Reason.JOINING, member.name),))
-        self._queue = TransmitQueue(protocol, self.counts, self._retract)
+        self._queue = TransmitQueue(protocol, member.rank, self.counts, self._retract)
         self._receiver = Receiver(
             protocol,
             member,
@@ -83,19 +85,30 @@ class Node:
         self._actuation = Actuation(protocol.network, member, protocol.rule.inputs)
         self._epoch: Epoch | None = None
         self._master: int | None = None
+        self._unread: list[Arrival] = []  # frames that came while we slept
+        self._catching_up = False
         protocol.recovery_plan.room_of(member)  # now, and not when a tick is due
 
     def wake(self, now_ns: int, arrivals: Sequence[Arrival]) -> Duty:
         """Take the frames that came since the last call, and say what is due."""
         self._now_ns, receiver = now_ns, self._receiver
         due, duty, clock = now_ns >= self.deadline_ns, NO_DUTY, receiver.time.clock
+        if not self.link_up:
+            self._queue.on_kernel_empty()
         if self._epoch and clock and due:
+            self._unread += arrivals
             duty = self._advance(self._epoch, clock.network_ns(now_ns))
+            arrivals = self._take_unread()
+        elif self._catching_up:
+            self._unread += arrivals
+            return NO_DUTY
         if self._life.joining and receiver.epoch and receiver.epoch.deserted:
             receiver.listen(now_ns)
         if arrivals:
             receiver.receive(arrivals, now_ns)
             self.refusal = receiver.admission.refusal
+        if self._catching_up and self._epoch:
+            self._epoch.history.replay()
         if due and self.tick < 0:
             self._before_first_tick(now_ns)
         if receiver.epoch is not self._epoch:
@@ -111,21 +124,57 @@ class Node:
 
     def _advance(self, epoch: Epoch, network_ns: int) -> Duty:
         tick, closing = self._schedule.tick_at(network_ns), epoch.next_duty is CLOSE
-        if tick < 0 or tick <= self.tick:
+        # A board on which sampling takes longer than a tick must still act, and be heard.
+        overloaded = closing and self.missed and tick - self.tick <= self._schedule.probe_ticks
+        if tick < 0 or tick <= self.tick or overloaded:
             epoch.next_duty, epoch.due_ns = SAMPLE, self._schedule.start_ns(self.tick + 1)
+            epoch.history.allow(_MOST_TICKS_REPLAYED)
             return CLOSE if closing else NO_DUTY
-        self.missed = range(self.tick if closing else self.tick + 1, tick)
-        if self.missed:
-            self.counts["ticks_missed"] += len(self.missed)
-            if len(self.missed) > _MOST_TICKS_PREDICTED:
-                self._receiver.listen(self._now_ns)
-                return NO_DUTY
-            epoch.sleep_through(self.missed, self._actuation.applied)
+        first = self.missed.start if self._catching_up else self.tick if closing else self.tick + 1
+        self.missed = range(first, tick)
+        epoch.history.allow(_MOST_TICKS_REPLAYED)
+        if self.missed and not self._catch_up(epoch, tick):
+            return NO_DUTY
         epoch.history.advance(tick)
         self.tick, epoch.next_duty = tick, CLOSE
         start_ns = self._schedule.start_ns(tick)
         self.lateness_ns, epoch.due_ns = network_ns - start_ns, start_ns + self._schedule.window_ns
         return SAMPLE
+
+    def _catch_up(self, epoch: Epoch, tick: int) -> bool:
+        """Go through the ticks that we slept through, a few at a time. True once that is done."""
+        told, self._catching_up = self._catching_up, False
+        if len(self.missed) > self._schedule.longest_stall_ticks:
+            self.counts["ticks_missed"] += len(self.missed)
+            self._unread.clear()
+            self._receiver.listen(self._now_ns)
+            return False
+        replayed = 2 * _MOST_TICKS_REPLAYED * epoch.history.replaying
+        epoch.history.allow(replayed)
+        reach = self.tick + _MOST_TICKS_PREDICTED - replayed
+        if len(self._unread) > _MOST_FRAMES_CAUGHT_UP:
+            crowded = self._receiver.time.tick_at(self._unread[_MOST_FRAMES_CAUGHT_UP][2])
+            reach = min(reach, max(crowded, self.tick + 3))
+        if tick <= reach:
+            self.counts["ticks_missed"] += len(self.missed)
+            epoch.sleep_through(self.missed, self._actuation.applied)
+            return True
+        self.tick, self.missed, self._catching_up = reach, range(self.missed.start, reach + 1), True
+        epoch.sleep_through(self.missed, self._actuation.applied)
+        epoch.next_duty, epoch.due_ns = SAMPLE, self._schedule.start_ns(tick + 1)
+        self.status = Status((Fault(Reason.CATCHING_UP, self.member.name),))
+        if not told:
+            epoch.housekeeping.send_heartbeat(tick, self._now_ns, Health.SETTLING)
+        return False
+
+    def _take_unread(self) -> list[Arrival]:
+        """The frames of the ticks that we have reached."""
+        frames, self._unread = self._unread, []
+        if self._catching_up:
+            end_ns = self.local_ns(self._schedule.start_ns(self.tick + 1))
+            count = next((i for i, frame in enumerate(frames) if frame[2] >= end_ns), len(frames))
+            frames, self._unread = frames[:count], frames[count:]
+        return frames
 
     def _before_first_tick(self, now_ns: int) -> None:
         """Say that we listen, found a network, or count down to its tick 0."""
@@ -136,16 +185,29 @@ class Node:
             receiver.take_time(now_ns)
         if receiver.epoch is None:
             self._queue.expire(0, now_ns, 0)
-            if receiver.admission.boot_up_due(now_ns):
+            quota = self._boot_up_quota(now_ns)
+            if quota and receiver.admission.boot_up_due(now_ns):
                 fingerprint = self.protocol.short_fingerprint
                 boot_up = Heartbeat(0, 0, Phase.LISTENING, fingerprint, self._nonce, 0)
                 message = self.protocol.housekeeping[Kind.HEARTBEAT][self.member.rank]
-                self._queue.push(message, boot_up, now_ns)
+                self._queue.push(message, boot_up, now_ns, quota)
         elif not self._life.joining:  # a joiner's first heartbeat waits for its first tick
             receiver.epoch.housekeeping.send(min(-1, receiver.time.tick_at(now_ns)), now_ns, 0)
 
+    def _boot_up_quota(self, now_ns: int) -> Quota | None:
+        """Half of the extras are left for when we have the time."""
+        queue, ledger = self._queue, self._queue.ledger
+        if queue.room(ledger.heartbeats, now_ns) > 0:
+            return ledger.heartbeats
+        return (
+            ledger.extras
+            if queue.room(ledger.extras, now_ns) > ledger.extras.most / 2 + 1
+            else None
+        )
+
     def _change_epoch(self, epoch: Epoch | None) -> None:
         self._epoch, self.estimate = epoch, None
+        self._unread, self._catching_up = [], False
         self.epochs += epoch is not None
         self.tick = epoch.history.now if epoch else NEVER
         self.deadline_ns = self._now_ns + self._receiver.admission.pace_ns
@@ -213,7 +275,7 @@ class Node:
                 "others would not learn of the change. Try again when it is."
             )
         tick = max(self.tick + (epoch.next_duty is SAMPLE), 0)
-        if epoch.change and tick < epoch.change.effective_tick:
+        if self._catching_up or (epoch.change and tick < epoch.change.effective_tick):
             return None
         epoch.change = SetpointChange(tick, updates)
         return epoch.change.effective_tick

@@ -24,6 +24,9 @@ from ebse_can.wire.payloads import (
     Tagged,
 )
 
+_OF_LEADERS = Kind.SYNC, Kind.ROUND, Kind.STATE
+_FRESH_SYNC_TICKS = 4
+
 
 class Receiver:
     """A frame can put us on another time, or send us back to listening, so that is done here."""
@@ -45,6 +48,7 @@ class Receiver:
     ) -> None:
         self._protocol, self._member, self._nonce, self._wait_s = protocol, member, nonce, wait_s
         self._queue, self._counts, self._notes, self._on_settled = queue, counts, notes, on_settled
+        self._stale_ns = _FRESH_SYNC_TICKS * protocol.schedule.period_ns
         self.life = LifeCycle()
         self.epoch: Epoch | None = None
         self.listen(now_ns)
@@ -102,6 +106,8 @@ class Receiver:
 
     def _dispatch(self, message: Message, payload: Payload, stamp_ns: int, now_ns: int) -> None:
         sender, epoch = message.sender, self.epoch
+        if message.kind in _OF_LEADERS:
+            self._queue.ledger.count(message.kind, stamp_ns)
         if isinstance(payload, Heartbeat):
             self._on_heartbeat(sender, payload, stamp_ns, now_ns)
         elif sender == self._member.rank:
@@ -116,7 +122,7 @@ class Receiver:
             epoch.replica.on_sequenced(message, payload, self.time.tick_at(stamp_ns), stamp_ns)
 
     def _on_echo(self, message: Message, data: bytes, stamp_ns: int, now_ns: int) -> None:
-        self._queue.on_echo(message.id, data, now_ns)
+        self._queue.on_echo(message, data, stamp_ns, now_ns)
         if not message.is_data:
             if isinstance(sync := self._protocol.codec.decode(message, data), Sync):
                 self.time.on_echo(sync, stamp_ns)
@@ -140,6 +146,8 @@ class Receiver:
     def _on_sync(self, sender: int, sync: Sync, stamp_ns: int, now_ns: int) -> None:
         if self.epoch is None and self.admission.duplicate_id_heard(now_ns):
             return
+        if self.epoch and self.epoch.history.now >= 0 and now_ns - stamp_ns > self._stale_ns:
+            return  # we slept, and NTP may have changed the rate of the stamps' clock meanwhile
         if self.epoch and self.time.leading:
             self.time.send_burst(self.epoch.history.now)  # to a rival master
         if self.time.on_sync(sender, sync, stamp_ns, self.life.isolated):
@@ -147,6 +155,8 @@ class Receiver:
 
     def _on_heartbeat(self, sender: int, heartbeat: Heartbeat, stamp_ns: int, now_ns: int) -> None:
         epoch = self.epoch
+        if sender < self._member.rank:  # so its heartbeat's ID is higher than any of ours
+            self._queue.on_kernel_empty()
         if epoch and heartbeat.phase in (Phase.LISTENING, Phase.JOINING):
             epoch.housekeeping.answer_newcomer(epoch.history.now, admitted=False)
             if sender == self._member.rank:
@@ -174,7 +184,6 @@ class Receiver:
         if hearing is Hearing.OFF_TIME:
             self.time.send_burst(arrival)
         elif hearing is Hearing.ADMITTED:
-            if arrival < 0 or heartbeat.phase == Phase.JOINING or not epoch.replica.congestion:
-                epoch.housekeeping.answer_newcomer(arrival, admitted=True)
+            epoch.housekeeping.answer_newcomer(arrival, admitted=True)
             if arrival >= 0:
                 self.time.restart_back_off(arrival)

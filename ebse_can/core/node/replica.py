@@ -124,15 +124,17 @@ class Replica:
         """A frame goes into its own tick, however late it is. `History.replay` does the rest."""
         sender, tick = message.sender, unwrap(payload.tick, self._tick_mask, arrival)
         peer = self.peers.by_rank[sender]
+        if self.congestion and message.kind is Kind.CORRECTION:  # a twin holds up others too
+            self.congestion.last_correction_ns = stamp_ns
         if not peer.admitted or arrival > peer.deadline + 1:
             self._on_not_admitted(sender, arrival)
         elif tick < self.history.oldest:
             self._counts["dropped_too_old"] += 1
         elif not self.reception.accept_next(sender, payload.seq, tick):
             for frame in self.reception.accept_other(Received(message, payload, tick), arrival):
-                self._use(*frame, stamp_ns)
+                self._use(*frame)
         else:
-            self._use(message, payload, tick, stamp_ns)
+            self._use(message, payload, tick)
             if message.is_data:
                 self._time_frame(message, tick, stamp_ns)
 
@@ -143,14 +145,14 @@ class Replica:
             self._to_probe.add(sender)
             self.peers.next_review = min(self.peers.next_review, arrival)
 
-    def _use(self, message: Message, payload: Sequenced, tick: int, stamp_ns: int) -> None:
+    def _use(self, message: Message, payload: Sequenced, tick: int) -> None:
         if not isinstance(payload, Data):
             self.results.on_frame(message.sender, tick, payload)
         elif tick >= self.history.oldest:
             self.history.put(tick, message, payload.values)
             if self.congestion and message.kind is Kind.CORRECTION:
                 more = self._protocol.rule.owes_more(payload.values)
-                self.congestion.on_correction(message.sender, tick, more, stamp_ns)
+                self.congestion.on_correction(message.sender, tick, more)
 
     def _time_frame(self, message: Message, tick: int, stamp_ns: int) -> None:
         """An input is first needed at the next tick's close, and says nothing of the window."""
@@ -185,12 +187,16 @@ class Replica:
         self, sender: int, heartbeat: Heartbeat, arrival: int, stamp_ns: int
     ) -> Hearing:
         tick, peer = unwrap(heartbeat.tick, _HEARTBEAT_MASK, arrival), self.peers.by_rank[sender]
-        if arrival - tick > self._schedule.probe_ticks:
+        # From a peer that we follow, a heartbeat may have waited longer for the bus.
+        followed = peer.admitted and peer.phase == heartbeat.phase and tick >= peer.heard
+        if arrival - tick > (
+            self._schedule.stale_ticks if followed else self._schedule.probe_ticks
+        ):
             self._counts["dropped_off_time"] += 1
             return Hearing.OFF_TIME
-        admits = tick >= peer.heard and self._take_heartbeat(
-            peer, heartbeat, tick, arrival, stamp_ns
-        )
+        if followed and tick >= 0 and arrival - tick > self._schedule.late_ticks:
+            self.peers.on_late_heartbeat(arrival, arrival - tick)
+        admits = tick >= peer.heard and self._take_heartbeat(peer, heartbeat, tick, arrival)
         if heartbeat.phase == Phase.RUNNING and tick >= 0 and not self._listen_only:
             self._time_heartbeat(sender, tick, stamp_ns)
         if heartbeat.phase == Phase.RUNNING:
@@ -200,9 +206,7 @@ class Replica:
                 self.agreement.compare(sender, tick, heartbeat.check)
         return Hearing.ADMITTED if admits else Hearing.KNOWN
 
-    def _take_heartbeat(
-        self, peer: Peer, heartbeat: Heartbeat, tick: int, arrival: int, stamp_ns: int
-    ) -> bool:
+    def _take_heartbeat(self, peer: Peer, heartbeat: Heartbeat, tick: int, arrival: int) -> bool:
         was_running, last_seen = peer.rank in self.peers.running, self._last_seen(peer)
         admits = self.peers.on_heartbeat(peer, tick, heartbeat.phase, heartbeat.health)
         if was_running and (admits or heartbeat.phase != Phase.RUNNING):
@@ -211,7 +215,7 @@ class Replica:
             self.reception.open(peer.rank, heartbeat.seq, tick)
         else:
             for frame in self.reception.on_heartbeat(peer.rank, heartbeat.seq, tick, arrival):
-                self._use(*frame, stamp_ns)
+                self._use(*frame)
         return admits
 
     def on_keep_alive(self, sender: int, keep_alive: KeepAlive, arrival: int) -> None:
@@ -249,7 +253,7 @@ class Replica:
 
     def review(self, now: int) -> list[Request]:
         """Notice lost frames and lost peers, and return the requests to send."""
-        requests, frames_lost = self.reception.review(now)
+        requests, lost_until = self.reception.review(now, self.results.last_result)
         running = self.peers.running
         for rank in running if self._schedule.keep_alives else ():
             self.peers.keep_alive(self.peers.by_rank[rank], self.reception.newest_tick(rank))
@@ -257,11 +261,11 @@ class Replica:
         for rank in lost:
             if rank in running:
                 self._depart(self._last_seen(self.peers.by_rank[rank]))
-            frames_lost |= self.reception.close(rank)
-        if frames_lost:
+            lost_until = now if self.reception.close(rank) else lost_until
+        if lost_until > self.results.last_result:  # or the result has made up for them
             self._counts["repairs_failed"] += 1
             self.frames_lost = not self.life.joining
-            self.agreement.mark_diverged(now)
+            self.agreement.mark_diverged(lost_until)
         overdue += sorted(self._to_probe)
         self._to_probe.clear()
         return requests + [Request(self._protocol.tag, rank, 0, 0) for rank in overdue]
@@ -284,6 +288,7 @@ class Replica:
             or self.agreement.other_gains
             or self.life.isolated
             or self.results.jumps
+            or self.history.behind
             or self.frames_lost
             or self.congested
             or self.punctuality.late_shares
@@ -299,6 +304,8 @@ class Replica:
             faults.append(Fault(Reason.JOINING, name))
         if self.reception.with_gaps or (self.ours_missing and not self.congested):
             faults.append(Fault(Reason.FRAMES_MISSING, name))
+        if self.history.behind:
+            faults.append(Fault(Reason.CATCHING_UP, name))
         if self.agreement.divergence:
             faults.append(Fault(Reason.ESTIMATES_DIFFER, name))
         faults += [Fault(Reason.GAINS_DIFFER, agents[r].name) for r in self.agreement.other_gains]

@@ -112,6 +112,22 @@ class Protocol:
         return ticks * len(self.network.cycle)
 
     @cached_property
+    def heal_ticks(self) -> int:
+        """From the end of a long fault until all have the guarantee. It is an estimate from above,
+        for a remainder of 10,000 bounds, and the fault schedules are held to it."""
+        return self.schedule.rejoin_ticks + 2 * self.settling_ticks
+
+    @cached_property
+    def housekeeping_ceiling(self) -> float:
+        """The largest share of any second that housekeeping and repairs can take."""
+        schedule, bus = self.schedule, self.network.file.bus
+        if (quotas := schedule.quotas) is None:
+            return schedule.housekeeping_ns / schedule.period_ns
+        agents = len(self.network.agents) * (quotas.heartbeats + quotas.extras)
+        state_ns = self.cost_ns(self.housekeeping[Kind.STATE][0])
+        return ((agents + quotas.time) * frame_ns(8, bus) + quotas.state * state_ns) / 1e9
+
+    @cached_property
     def recovery_plan(self) -> RecoveryPlan:
         return RecoveryPlan(self.rule, self.check.units)
 

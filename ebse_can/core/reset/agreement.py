@@ -48,7 +48,8 @@ class Agreement:
         self._compare_from, self._last_reset = 0, NEVER if life.joining else 0
 
     def mark_diverged(self, tick: int) -> None:
-        self.divergence = Divergence(self.divergence.first if self.divergence else tick, tick)
+        first, last = self.divergence or (tick, tick)
+        self.divergence = Divergence(first, max(last, tick))
 
     def confirm(self, tick: int) -> None:
         """Our estimate of this tick is the network's. Later causes for divergence still stand."""
@@ -101,7 +102,7 @@ class Agreement:
         self._mismatches[sender] += 1
         self._last_mismatch[sender] = tick
         if self._is_believed(sender):
-            self.mark_diverged(tick)
+            self.mark_diverged(settled.number)
             return
         self._reception.loss_suspected = tick
         # One of us may have lost a sender's last frame, which its heartbeat will show.
@@ -118,4 +119,4 @@ class Agreement:
     def _settled(self, tick: int) -> Tick | None:
         number = tick - self._schedule.check_lag_ticks
         unsettled = self._life.joining or self._reception.with_gaps or tick < self._compare_from
-        return None if unsettled or not self._history.holds(number) else self._history.at(number)
+        return None if unsettled else self._history.exact(number)

@@ -24,6 +24,13 @@ class Jump(NamedTuple):
     was_isolated: bool
 
 
+class Sending(NamedTuple):
+    """Who sent a frame of a round, and when it came."""
+
+    rank: int
+    tick: int
+
+
 class ResetResults:
     """Calls and answers wait in `statements` for the agent's `ResetRound`.
 
@@ -50,13 +57,20 @@ class ResetResults:
         self.statements: list[Statement] = []
         self.valid_from = -NEVER if life.joining else 0  # the first tick with a shared estimate
         self.last_result = self.last_call = NEVER
+        self.last_begun = NEVER  # the tick of the last state that anyone has begun to send
+        self.last_sender = Sending(-1, NEVER)
+        self._adopting: list[Jump] = []  # results that the replay has yet to bring to the present
         self.jumps: list[Jump] = []  # for the agent's health monitor, which clears them
 
     def may_ask(self, tick: int) -> bool:
         """Whether a result that we asked for now would be of use."""
+        if self._adopting:
+            return False
         return not self._life.joining or tick > self._heard_all_from + SETTLED_TICKS
 
     def on_frame(self, sender: int, tick: int, payload: RoundStep | StatePage) -> None:
+        self.last_begun = max(self.last_begun, tick)
+        self.last_sender = Sending(sender, self._history.now)
         statement = self._transfers.add(sender, tick, payload)
         if statement is None:
             return
@@ -93,14 +107,27 @@ class ResetResults:
         )
         if not self._history.put_reset(number, reset):
             return
-        difference = self._difference(self._history.at(number))
-        if (difference or life.isolated) and not self._listen_only:
-            self.jumps.append(Jump(number, difference, life.isolated))
-        self._counts["resets"] += 1
-        self.valid_from = min(self.valid_from, number)
+        difference = self._difference(self._history.ticks[number])
+        self._adopting.append(Jump(number, difference, life.isolated))
         self.last_result = max(self.last_result, number)
-        self._agreement.on_reset(number)
-        life.on(Event.ADOPTED_RESULT)
+        self.review()
+
+    @property
+    def adopting(self) -> bool:
+        return bool(self._adopting)
+
+    def review(self) -> None:
+        """A result is ours once the replay has carried it to the newest tick."""
+        if self._history.replays_to_reset:
+            return
+        for jump in self._adopting:
+            if (jump.difference or jump.was_isolated) and not self._listen_only:
+                self.jumps.append(jump)
+            self._counts["resets"] += 1
+            self.valid_from = min(self.valid_from, jump.tick)
+            self._agreement.on_reset(jump.tick)
+            self._life.on(Event.ADOPTED_RESULT)
+        self._adopting.clear()
 
     def _difference(self, tick: Tick) -> Vector | None:
         """The most by which anyone's estimate differed from the result, if by more than rounding.

@@ -4,14 +4,15 @@ The time master calls a round for a settled tick, the others offer their estimat
 and the master sends the mean. As one agent decides, a fault can cost a round but not split it.
 
 An overbooked bus has no room for everyone's offer. There one agent that wants no reset itself, the
-*donor*, sends its own state as the result.
+*donor*, sends its own state as the result. One state serves all who ask, so a donor waits for
+newcomers that will ask soon, and keeps quiet while another speaks.
 """
 
 from collections import deque
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
-from ebse_can.core.delivery import TransmitQueue
+from ebse_can.core.delivery import MOST_IN_KERNEL, TransmitQueue
 from ebse_can.core.estimation import History, average
 from ebse_can.core.membership import HeartbeatConsumer, LifeCycle
 from ebse_can.core.protocol import Protocol
@@ -37,7 +38,7 @@ class Event(Enum):
     CALLED = auto()
     DONATED = auto()
     ALL_AGREED = auto()
-    ABANDONED = auto()  # no usable answer came, or we are no longer the master
+    ABANDONED = auto()  # no usable answer came, it took too long, or another leads
     DECIDED = auto()
     ANNOUNCED = auto()  # the result's last page is on its way
 
@@ -49,6 +50,7 @@ TRANSITIONS = {
     (Stage.COLLECTING, Event.ABANDONED):  Stage.IDLE,
     (Stage.COLLECTING, Event.DECIDED):    Stage.ANNOUNCING,
     (Stage.ANNOUNCING, Event.ANNOUNCED):  Stage.IDLE,
+    (Stage.ANNOUNCING, Event.ABANDONED):  Stage.IDLE,
 }  # fmt: skip
 
 
@@ -80,7 +82,7 @@ class ResetRound:
         self.stage = Stage.IDLE
         self.pending: deque[tuple[Message, RoundStep | StatePage]] = deque()
         self._call = _Call()
-        self._quiet_until = self._answered = NEVER
+        self._quiet_until = self._answered = self._begun = NEVER
         self._plan_after(history.oldest)
 
     def _on(self, event: Event) -> None:
@@ -98,6 +100,10 @@ class ResetRound:
             elif self.stage is Stage.COLLECTING:
                 self._collect(statement)
         self._results.statements.clear()
+        if self.pending and self._is_futile(now):
+            self.pending.clear()
+            if self.announcing:
+                self._on(Event.ABANDONED)
         if self.stage is Stage.COLLECTING:
             if not leading:
                 self._on(Event.ABANDONED)
@@ -107,22 +113,33 @@ class ResetRound:
                 self._decide()
         elif now > self._quiet_until and not self.pending:
             if self._schedule.overbooked:
-                self._donate_if_due(now - SETTLED_TICKS, leading, wanted)
+                self._donate_if_due(now, leading, wanted)
             elif leading:
                 self._begin_if_due(now - SETTLED_TICKS, wanted)
         return False
 
-    def send(self, queue: TransmitQueue, now: int, now_ns: int, room: int) -> None:
+    def _is_futile(self, now: int) -> bool:
+        """Whether the rest of what we are saying is too old, or a donor of lower rank speaks."""
+        other = self._results.last_sender
+        outranked = other.rank < self._rank and other.tick >= now - 1
+        too_old = self.pending[0][1].tick < self._history.oldest
+        return too_old or (outranked and self._schedule.overbooked)
+
+    def send(self, queue: TransmitQueue, now: int, now_ns: int, room: int, twice: bool) -> None:
         """Fill the queue up to `room` frames. The leader takes its result when the others do."""
-        while self.pending and len(queue.waiting) < room:
-            queue.push(*self.pending.popleft(), now_ns)
+        quota = queue.ledger.state
+        most = min(queue.room(quota, now_ns), MOST_IN_KERNEL - queue.under_way(quota))
+        frames = 1 + twice
+        while self.pending and room > len(queue.waiting) and most >= frames:
+            queue.push(*self.pending.popleft(), now_ns, quota, twin=twice)
+            room, most = room - twice, most - frames
         if self.announcing and not self.pending:
             self._results.adopt(self._rank, self._call.tick, self._call.result)
             self._quiet_until = now + SETTLED_TICKS
             self._on(Event.ANNOUNCED)
 
     def _has_shared_estimate(self, tick: int) -> bool:
-        return self._history.holds(tick) and tick >= self._results.valid_from
+        return tick >= self._results.valid_from and self._history.exact(tick) is not None
 
     def _answer(self, call: Statement) -> None:
         self._plan_after(call.tick)
@@ -157,18 +174,21 @@ class ResetRound:
         self._say(Step.CALL, tick, own)
         self._on(Event.CALLED)
 
-    def _donate_if_due(self, tick: int, leading: bool, wanted: bool) -> None:
-        if tick <= self._results.last_result or not self._has_shared_estimate(tick):
+    def _donate_if_due(self, now: int, leading: bool, wanted: bool) -> None:
+        tick, results, peers = now - SETTLED_TICKS, self._results, self._peers
+        begun = max(results.last_begun, self._begun)
+        if tick < begun + self._schedule.transfer_ticks or tick <= results.last_sender.tick:
             return
-        other, content = self._peers.first_content(), not (wanted or self._life.isolated)
+        if tick <= results.last_result or results.adopting or not self._has_shared_estimate(tick):
+            return
+        other, content = peers.first_content(), not (wanted or self._life.isolated)
         donor = (content or leading) if other is None else content and self._rank < other
-        # A wish that was sent before our last result may have waited in a backlog.
-        asked_since = self._quiet_until + self._schedule.drain_ticks
-        if (
-            donor
-            and self._peers.any_admitted
-            and (wanted or self._peers.reset_wanted_since(asked_since))
-        ):
+        # A wish that was sent before the last result was adopted may have waited in a backlog.
+        served = max(self._quiet_until, results.last_sender.tick) + self._schedule.late_ticks
+        asked = wanted or peers.reset_wanted_since(served, begun + SETTLED_TICKS)
+        if donor and asked and peers.any_heard and peers.heard_everyone(now):
+            if peers.joiner_will_ask(now):
+                return
             self._call = _Call(tick, result=packed.state_of(self._history.at(tick)))
             self._say(Step.RESULT, tick, self._call.result)
             self._on(Event.DONATED)
@@ -176,6 +196,7 @@ class ResetRound:
             self._say(Step.SNAPSHOT, tick, packed.state_of(self._history.at(tick)))
         else:
             return
+        self._begun = tick
         self._plan_after(tick)
 
     def _plan_after(self, tick: int) -> None:

@@ -14,8 +14,8 @@ _LEAST_GATE_NS = 500_000
 _LARGEST_DRIFT = 1e-3
 _BACK_OFF = 24  # the pause between sync frames is the time since the last newcomer, over this
 _QUICK_BACK_OFF = 4
-_BURST_TICKS = 5
-_GRACE_TICKS = 4  # a new master's sync frames may come before its heartbeat
+_BURST_SYNCS = 5
+_GRACE_SYNCS = 4  # a new master's sync frames may come before its heartbeat
 _HOLDOVER_SYNCS = 12  # sync periods for which we trust our fit with no new time
 
 
@@ -37,6 +37,7 @@ class TimeSync:
         self._patience_ns = 3 * sync_ns // 2 // (protocol.schedule.keep_alives + 1)
         sparing = protocol.schedule.keep_alives or protocol.schedule.overbooked
         self._back_off = _QUICK_BACK_OFF if sparing else _BACK_OFF
+        self._gap_ticks = protocol.schedule.sync_gap_ticks
         self.clock: NetworkClock | None = None
         self.master: int | None = None
         self._master_isolated = False
@@ -45,7 +46,7 @@ class TimeSync:
         self._claims: dict[int, _Claim] = {}
         self._counter = 0
         self._left_ns: int | None = None
-        self._since = self._burst_until = self._next = NEVER
+        self._since = self._burst_until = self._next = self._sent = NEVER
 
     @property
     def leading(self) -> bool:
@@ -72,7 +73,7 @@ class TimeSync:
 
     def send_burst(self, tick: int) -> None:
         """Send enough sync frames at once for a listener, or a rival, to take our time."""
-        self._burst_until, self._next = tick + _BURST_TICKS, tick
+        self._burst_until, self._next = tick + _BURST_SYNCS * self._gap_ticks, tick
 
     def restart_back_off(self, tick: int) -> None:
         """Send often and then ever more slowly, so that a newcomer's fit is soon a good one."""
@@ -81,7 +82,10 @@ class TimeSync:
     def sync_due(self, tick: int, now_ns: int, isolated: bool) -> Sync | None:
         if tick < self._next or self.master != self._rank:
             return None
+        if tick >= 0 and tick - self._sent < self._gap_ticks:
+            return None
         assert self.clock is not None
+        self._sent = tick
         pause = min(max(1, (tick - self._since) // self._back_off), self._schedule.sync_ticks)
         self._next = tick + (0 if tick < 0 else 1 if tick < self._burst_until else pause)
         self._counter = (self._counter + 1) % _COUNTERS
@@ -152,7 +156,7 @@ class TimeSync:
         if self.master == self._rank or self.master in masters:
             return
         schedule = self._schedule
-        just_heard = now_ns - self._heard_ns < _GRACE_TICKS * schedule.period_ns
+        just_heard = now_ns - self._heard_ns < _GRACE_SYNCS * self._gap_ticks * schedule.period_ns
         if self.master is not None and just_heard:
             return
         assert self.clock is not None

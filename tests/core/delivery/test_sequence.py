@@ -2,6 +2,7 @@ from collections import Counter
 
 from ebse_can.core.delivery import Received, Reception
 from ebse_can.wire.payloads import Data
+from ebse_can.wire.schedule import NEVER
 from tests.support import protocol
 
 
@@ -22,7 +23,8 @@ class Sender:
         return [each.payload.seq for each in self.reception.on_heartbeat(0, seq, tick, tick)]
 
     def review(self, tick):
-        requests, lost = self.reception.review(tick)
+        requests, lost = self.reception.review(tick, NEVER)
+        lost = lost > NEVER
         return [(each.first, each.wanted) for each in requests], lost
 
 

@@ -42,3 +42,29 @@ def test_the_estimate_depends_on_the_frames_and_not_on_their_order(name, rng):
     rng.shuffle(jumbled)
     assert settle(chosen, jumbled, removed=frames[:5]) == punctual
     assert settle(chosen, jumbled) != punctual
+
+
+@given(
+    st.sampled_from(["cube", "cube_budget"]), st.integers(0, 5), st.randoms(use_true_random=True)
+)
+def test_a_replay_in_parts_ends_where_a_whole_one_does(name, allowed, rng):
+    chosen, length = protocol(name), 12
+    frames = some_frames(chosen, rng)
+    arrivals = [(frame[0] + rng.randint(0, length - 2), frame) for frame in frames]
+    settled, whole = [], History(chosen.rule, length, 0)
+    history = History(chosen.rule, length, 0, on_settled=lambda t: settled.append(t.estimate))
+    for now in range(TICKS + length):
+        history.allow(allowed)
+        for each in (whole, history):
+            each.advance(now)
+            for _, frame in (arrival for arrival in arrivals if arrival[0] == now):
+                each.put(*frame)
+        assert history.at(now).estimate == whole.at(now).estimate or history.behind
+        assert history.work <= allowed + 3
+        for number in range(history.oldest, now + 1):
+            tick = history.exact(number)
+            assert (tick is None and history.replaying) or tick.estimate == whole.at(
+                number
+            ).estimate
+    history.flush(TICKS)
+    assert settled[: TICKS + 1] == settle(chosen, [(frame[0], frame) for frame in frames])

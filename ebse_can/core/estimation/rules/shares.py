@@ -71,7 +71,9 @@ class ShareRule(Rule):
         return sizes
 
     def _absorb(self, tick: Tick) -> Vector:
-        return list(map(add, tick.prior, self.total(tick.sensor_frames)))
+        if tick.correction is None:
+            tick.correction = self.total(tick.sensor_frames)
+        return list(map(add, tick.prior, tick.correction))
 
 
 class _NoShare(Trigger):
