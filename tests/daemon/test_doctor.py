@@ -9,12 +9,19 @@ from contextlib import closing
 import can
 import pytest
 
+from benchmarks.line import line
 from ebse_can import cli as command
 from ebse_can.bus.local import LocalBus
 from ebse_can.core.protocol import Protocol
 from ebse_can.daemon.devices import Actuators
 from ebse_can.daemon.doctor import Verdict, hardware, interface, rehearsal, wakeups
-from ebse_can.daemon.doctor.budget import Measured, judge_close, judge_window, judge_work
+from ebse_can.daemon.doctor.budget import (
+    Measured,
+    judge_close,
+    judge_faults,
+    judge_window,
+    judge_work,
+)
 from ebse_can.daemon.running import is_running
 from ebse_can.daemon.settings import load_settings
 from ebse_can.demo.fleet import local_bus
@@ -58,9 +65,10 @@ def channel(tmp_path_factory):
 @pytest.fixture
 def agent(folder, channel, monkeypatch):
     """Writes an agent file, with options for its sensor and its actuator."""
-    for module, name in ((interface, "_LISTEN_S"), (wakeups, "_PROBE_S"), (rehearsal, "_REPLAY_S")):
+    for module, name in ((interface, "_LISTEN_S"), (wakeups, "_PROBE_S")):
         monkeypatch.setattr(module, name, 0.02)
     monkeypatch.setattr(hardware, "_CALLS", 2)
+    monkeypatch.setattr(rehearsal, "_LONGEST_PAUSE_NS", 0)
     monkeypatch.setattr(sys, "path", sys.path.copy())
     network = zones_file(folder, rate_hz=10, protocol={"window_s": 0.04})
     network.write_text(network.read_text().replace("two_zones", folder.name))
@@ -172,18 +180,41 @@ def test_bad_files_are_named(agent, folder, capsys):
 
 @pytest.mark.parametrize("name", ["cube", "cube_budget"])
 def test_the_rehearsal_makes_the_triggers_fire(monkeypatch, name):
-    monkeypatch.setattr(rehearsal, "_REPLAY_S", 0)
-    monkeypatch.setattr(rehearsal, "_REHEARSAL_S", 600)
-    monkeypatch.setattr(rehearsal, "_TICKS", 12)
+    monkeypatch.setattr(rehearsal, "_LONGEST_PAUSE_NS", 0)
     cube = protocol(name)
     cost = rehearsal.measure_tick_cost(cube, cube.network.agents[2])
-    assert cost.with_peers
     most = [m for m in cube.worst_case if m.sender == 2 and m.kind is not Kind.INPUT]
     assert len(most) / 2 < cost.frames <= len(most)
 
 
+@pytest.mark.parametrize("name", ["cube", "cube_budget", "four_tanks", "line"])
+def test_the_rehearsal_has_the_faults_that_cost_most(monkeypatch, name):
+    monkeypatch.setattr(rehearsal, "_LONGEST_PAUSE_NS", 0)
+    chosen, seen = line(12) if name == "line" else protocol(name), set()
+    play = rehearsal._Play(chosen, chosen.network.agents[-1])
+    wake = play._wake
+
+    def watched(now_ns, tick):
+        wake(now_ns, tick)
+        seen.update((fault.reason.value, tick >= 24) for fault in play.agent.status.faults)
+
+    play._wake = watched
+    play.run()
+    assert {("peer_lost", True), ("catching_up", True)} <= seen
+    assert ("peer_lost", False) not in seen
+    assert play.agent.counts["ticks_missed"] >= 20
+    assert not play.agent.counts.keys() & {"dropped_malformed", "dropped_sender_not_admitted"}
+
+
+def test_a_fault_that_would_cost_a_tick_fails():
+    schedule = protocol("cube").schedule
+    found = [judge_faults(measured(work_us=each), schedule) for each in (1000, 3000, 4000)]
+    assert [each.verdict for each in found] == ["ok", "warning", "failed"]
+    assert "rate_hz = 33" in found[-1].cure
+
+
 def measured(late_us=100, work_us=300, **more):
-    cost = rehearsal.TickCost(1000 * work_us, 1000 * work_us, 2, True)
+    cost = rehearsal.TickCost(1000 * work_us, 1000 * work_us, 2, 5000 * work_us)
     return Measured(wakeups.WakeUps(1000 * late_us, 1000 * late_us, True), cost, **more)
 
 

@@ -9,7 +9,13 @@ from pathlib import Path
 
 from ebse_can.core.protocol import Protocol
 from ebse_can.daemon.devices import check_actuators, check_sensors
-from ebse_can.daemon.doctor.budget import Measured, judge_close, judge_window, judge_work
+from ebse_can.daemon.doctor.budget import (
+    Measured,
+    judge_close,
+    judge_faults,
+    judge_window,
+    judge_work,
+)
 from ebse_can.daemon.doctor.findings import Finding, Verdict, duration
 from ebse_can.daemon.doctor.hardware import examine_actuator, examine_sensors
 from ebse_can.daemon.doctor.interface import examine_interface
@@ -58,5 +64,5 @@ def examine(settings: Settings, touch_devices: bool = True) -> Iterator[Finding]
             write_ns += took_ns
             yield finding
     measured = Measured(wake_ups, cost, interface.send_ns, write_ns, slow_governor())
-    for judge in (judge_work, judge_window, judge_close):
+    for judge in (judge_work, judge_faults, judge_window, judge_close):
         yield judge(measured, schedule)

@@ -44,11 +44,20 @@ def judge_work(measured: Measured, schedule: Schedule) -> Finding:
     if share > _MOST_OF_A_CORE:
         verdict = Verdict.FAILED if share >= 1 else Verdict.WARNING
         return Finding("work", verdict, text, _cure(measured, schedule), figures)
-    if not cost.with_peers:
-        text += ", without the others' frames, as there was no time to play all agents"
-        cure = "Read cpu_share from `ebse-can run --json` on the real bus."
-        return Finding("work", Verdict.WARNING, text, cure, figures)
     return Finding("work", Verdict.OK, text, None, figures)
+
+
+def judge_faults(measured: Measured, schedule: Schedule) -> Finding:
+    """A fault strikes all boards at once, so they would all miss the same ticks."""
+    need_ns, period_ns = measured.cost.worst_ns + measured.write_ns, schedule.period_ns
+    text = f"the worst tick of a fault takes {duration(need_ns)} of {duration(period_ns)}"
+    figures = {"worst_us": need_ns / 1e3, "period_us": period_ns / 1e3}
+    if _HEADROOM * need_ns <= period_ns:
+        return Finding("faults", Verdict.OK, text, None, figures)
+    rate_hz = _two_digits(1e9 / (_HEADROOM * need_ns), math.floor)
+    cure = f"Use a faster board, or set rate_hz = {rate_hz:g} in the network file."
+    verdict = Verdict.FAILED if need_ns > period_ns else Verdict.WARNING
+    return Finding("faults", verdict, text, cure, figures)
 
 
 def judge_window(measured: Measured, schedule: Schedule) -> Finding:
