@@ -95,6 +95,11 @@ def print_demo_summary(summary: dict[str, Any], units: Sequence[str]) -> None:
     print(f"The guarantee held for {summary['guaranteed']:.1%} of estimates.")
     if summary["interventions"]:
         print("That includes what you did with the keys.")
+    if summary["held_s"]:
+        print(
+            f"The rig held the plant for {summary['held_s']:.3g} s. The model is wrong then, which "
+            "costs frames."
+        )
     kinds = ", ".join(f"{entry['frames']} {kind}" for kind, entry in traffic["by_kind"].items())
     frames = (
         f"Every frame is counted: {traffic['frames']} against {traffic['periodic_frames']} "

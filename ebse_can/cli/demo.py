@@ -3,6 +3,7 @@
 It needs neither root nor CAN. With no NET it runs cube_budget; `cube` has the paper's trigger, and
 `four_tanks` has set-points. A terminal shows the plant, the estimate and the frames, and takes
 keys: p pushes the plant, + and - change a set-point, k kills a board, r restarts it, and q quits.
+A rig catches an unstable plant while the actuators are safe, and u stands up one that has fallen.
 """
 
 import argparse

@@ -6,6 +6,7 @@ from functools import partial
 from ebse_can.demo.fleet import AgentProcess, BoardState
 from ebse_can.demo.push import choose_push, states_by_interest
 from ebse_can.demo.session import Session
+from ebse_can.network.end_stops import Posture
 from ebse_can.network.model import Network
 
 _SETPOINT_STEPS = 20  # presses from one end of the range to the other
@@ -33,6 +34,7 @@ class Controls:
             "k": self._kill,
             "r": self._restart,
             "b": self._next_board,
+            "u": self._stand_up,
             "v": self._next_state,
             "q": self._quit,
         }
@@ -100,7 +102,7 @@ class Controls:
             return refusal
         self.board.kill()
         self.interventions += 1
-        return f"Killed {name}. r restarts it. Actuators go safe, so an unstable plant may fall."
+        return f"Killed {name}. The others will notice, and then go safe. r restarts it."
 
     def _restart(self) -> str:
         if self.board.state is not BoardState.KILLED and (refusal := self._refusal()):
@@ -109,6 +111,13 @@ class Controls:
         self.board.restart()
         self.interventions += 1
         return f"Restarted {self.board.member.name}. It takes the estimate from the others."
+
+    def _stand_up(self) -> str:
+        if self._session.recent.posture is not Posture.FALLEN:
+            return "The plant has not fallen."
+        self._session.rig.stand_up()
+        self.interventions += 1
+        return "Stood the plant up."
 
     def _next_board(self) -> str:
         self._board = (self._board + 1) % len(self._network.agents)

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 from ebse_can.core.protocol import Protocol
+from ebse_can.network.end_stops import Posture
 from ebse_can.network.model import Array
 from ebse_can.results.traffic import bits_of, summarize_traffic
 from ebse_can.stream import Estimate
@@ -30,7 +31,7 @@ class Recent:
         self.run_ticks, self.span_ticks = run_ticks, min(run_ticks, wanted)
         self.moments: defaultdict[int, Moment] = defaultdict(Moment)
         self.tick = -1
-        self.in_range = True
+        self.in_range, self.posture = True, Posture.FREE
         self.data_frames = self.housekeeping_frames = self._bits = 0
         cycle = len(network.cycle)
         periodic = summarize_traffic(protocol, Counter(), cycle)

@@ -15,9 +15,11 @@ from ebse_can.demo.fleet import AgentProcess, BoardState, local_bus
 from ebse_can.demo.ledger import Ledger
 from ebse_can.demo.push import Push
 from ebse_can.demo.recent import Recent
+from ebse_can.demo.rig import Rig
 from ebse_can.demo.setpoints import SetpointChanges
 from ebse_can.drivers.plant import SharedPlant
 from ebse_can.errors import EbseError
+from ebse_can.network.end_stops import Posture
 from ebse_can.results.recorder import Sink
 from ebse_can.setting import set_setpoints
 from ebse_can.watch.monitor import Monitor
@@ -67,6 +69,7 @@ class Session:
                 plant = SharedPlant(self._network, folder / "plant", self._seed, self._plant_model)
             self._plant = stack.enter_context(closing(plant))
             plant.allow_pushes()
+            self.rig = Rig(self._protocol, plant)
             self.monitor.innovations.prepare()  # in mid-run, we would fall behind the estimates
             self.channel = self._channel or stack.enter_context(self._local_bus(folder))
             self._tap = stack.enter_context(Tap(Channel(self.channel)))
@@ -124,6 +127,11 @@ class Session:
         states = {agent.state for agent in self.agents}
         return not (all(ended) or (BoardState.ENDED in states and BoardState.RUNNING not in states))
 
+    def attend_rig(self) -> None:
+        running = [each.latest for each in self.agents if each.state is BoardState.RUNNING]
+        self.rig.attend([estimate.status for estimate in running if estimate])
+        self.recent.posture = self.rig.posture
+
     def push(self, push: Push) -> None:
         self._plant.push(push.per_tick, push.ticks)
         self.recent.add_push(range(self.tick + 1, self.tick + 1 + push.ticks))
@@ -163,7 +171,10 @@ class Session:
         self._collect()
         self._record(self.tick)
         ran = [report for report in reports.values() if report]
-        return self._ledger.summary() | {
+        summary = self._ledger.summary()
+        return summary | {
+            "in_range": summary["in_range"] and self.rig.posture is not Posture.FALLEN,
+            "held_s": self.rig.held_ticks / self._network.rate_hz,
             "seed": self._seed,
             "misfit_sensors": self.monitor.innovations.summary(),
             "ticks_missed": sum(report["ticks_missed"] for report in ran),

@@ -83,6 +83,7 @@ def _show_live(
     controls, due_s = Controls(network, session), 0.0
     with keyboard(0) as pressed, console.screen() as screen:
         while not (interrupted() or controls.quit) and session.step():
+            session.attend_rig()
             for key in pressed() if pressed else "":
                 controls.press(key)
             if (now_s := time.monotonic()) >= due_s and not session.at_last_tick:

@@ -15,6 +15,7 @@ from ebse_can.demo.fleet import AgentProcess, BoardState
 from ebse_can.demo.plot import DOTS_ACROSS, curve, marks, paint
 from ebse_can.demo.recent import Moment, Recent
 from ebse_can.demo.session import Session
+from ebse_can.network.end_stops import Posture
 from ebse_can.network.model import Network
 from ebse_can.watch.view import process_lines
 
@@ -24,6 +25,17 @@ _DATA_ROWS = 2
 _BUS_ROWS = _DATA_ROWS + 3  # with the title, the housekeeping and the time axis
 _PLANT, _ESTIMATE, _BOTH, _DATA, _PUSH = "cyan", "yellow", "green", "bright_magenta", "bright_red"
 _OUT_OF_RANGE = "Out of the sensors' range. If the plant fell, try the stable `demo four_tanks`."
+_POSTURES = {
+    Posture.CAUGHT: (
+        "The actuators are safe, so a rig holds the plant. r restarts a board.",
+        "yellow",
+    ),
+    Posture.FALLEN: ("The plant has fallen, and lies on its end stops. u stands it up.", "red"),
+    Posture.UPRIGHT: (
+        "The rig holds the plant upright, until all boards control it again.",
+        "yellow",
+    ),
+}
 _BOARD_STYLES = {
     BoardState.STARTING: "yellow",
     BoardState.RUNNING: "green",
@@ -210,6 +222,8 @@ def _boards(session: Session, controls: Controls, width: int) -> Text:
 
 
 def _notice(session: Session, controls: Controls) -> Text:
+    if session.recent.posture in _POSTURES:
+        return Text(*_POSTURES[session.recent.posture])
     if not session.recent.in_range:
         return Text(_OUT_OF_RANGE, "red")
     return Text(controls.notice)

@@ -19,6 +19,7 @@ from ebse_can.drivers.base import Context, Options, Source
 from ebse_can.errors import InputError
 from ebse_can.files.frozen import Limits
 from ebse_can.files.output import cannot_write
+from ebse_can.network.end_stops import EndStops, Posture
 from ebse_can.network.model import Array, Network
 from ebse_can.network.user_plant import make_plant
 
@@ -37,12 +38,14 @@ class PlantOptions(Options):
 
 class SharedPlant:
     """The file has the tick, the inputs, and a ring of rows: a tick's x and y, and the u that led
-    to it. Daemons of all releases share that layout, so a push has a file of its own beside it.
+    to it. Daemons of all releases share that layout, so the demo's pushes and end stops have a
+    file of their own beside it.
     """
 
     def __init__(self, network: Network, path: Path, seed: int, model: str | None = None) -> None:
         window_s = Protocol(network).schedule.window_ns / 1e9
         self._plant = make_plant(network, seed, window_s, model)
+        self._stops = EndStops(network, self._plant)
         self._plant.start()  # loads numpy's generator, which would take most of the first tick
         n, p, q = len(network.states), len(network.outputs), len(network.inputs)
         self._n, self._p = n, p
@@ -73,16 +76,16 @@ class SharedPlant:
         fcntl.lockf(self._file, fcntl.LOCK_UN, 1, _STEP_BYTE)
 
     def _map_push(self) -> Array | None:
-        """The last tick of the push, and then what it adds to the state."""
+        """The push's last tick, what it adds to the state, and the posture: -1 for no stops."""
         try:
             with self._push_path.open("r+b") as file:
-                return np.frombuffer(mmap.mmap(file.fileno(), 8 * (1 + self._n)), dtype=float)
+                return np.frombuffer(mmap.mmap(file.fileno(), 8 * (2 + self._n)), dtype=float)
         except (OSError, ValueError):
             return None
 
     def allow_pushes(self) -> None:
         """Call it before the daemons start."""
-        self._push_path.write_bytes(np.full(1 + self._n, -1.0).tobytes())
+        self._push_path.write_bytes(np.full(2 + self._n, -1.0).tobytes())
         self._push = self._map_push()
 
     @property
@@ -105,8 +108,18 @@ class SharedPlant:
         """Add this to the state before each of the next steps. It replaces a push under way."""
         assert self._push is not None
         self._push[0] = -1.0  # so that no step takes half of the new one
-        self._push[1:] = per_tick
+        self._push[1:-1] = per_tick
         self._push[0] = self.tick + ticks
+
+    @property
+    def posture(self) -> Posture | None:
+        """None while the plant has no end stops. Setting one gives it them."""
+        return None if self._push is None or self._push[-1] < 0 else Posture(int(self._push[-1]))
+
+    @posture.setter
+    def posture(self, posture: Posture) -> None:
+        assert self._push is not None
+        self._push[-1] = posture
 
     def _try_lock(self, byte: int) -> bool:
         try:
@@ -135,8 +148,15 @@ class SharedPlant:
             else:
                 x, _, u_before = (part.tolist() for part in self.row(number - 1))
                 if self._push is not None and number <= self._push[0]:
-                    x = (self._push[1:] + x).tolist()
+                    x = (self._push[1:-1] + x).tolist()
                 row[: n + self._p] = plant.step(number, x, self._inputs.tolist(), u_before)
+                if (posture := self.posture) is not None:
+                    before = self.row(number - 1)[0]
+                    now, row[: n + self._p] = self._stops.apply(
+                        number, posture, before, row[: n + self._p]
+                    )
+                    if now is not posture:
+                        self.posture = now
             self._numbers[0] = float(number)
         fcntl.lockf(self._file, fcntl.LOCK_UN, 1, _STEP_BYTE)
         return True

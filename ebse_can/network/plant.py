@@ -89,7 +89,11 @@ class Plant:
 
     def start(self, tick: int = 0) -> Array:
         """The first tick's x, followed by its outputs as absolute values."""
-        return np.concatenate([self.x0, self._dynamics.C @ self.x0 + self.noise(tick)[1]])
+        return self.observe(tick, self.x0)
+
+    def observe(self, tick: int, x: Array) -> Array:
+        """The same for a plant that is held at this state."""
+        return np.concatenate([x, self._dynamics.C @ x + self.noise(tick)[1]])
 
     def step(self, tick: int, x: list[float], u: list[float], u_before: list[float]) -> Array:
         """The same for a later tick, from the x and u of the tick before, and the u before that."""

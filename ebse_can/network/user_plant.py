@@ -67,9 +67,6 @@ class UserPlant(Plant):
         except EbseError as error:
             raise InputError(str(error)) from None
 
-    def start(self, tick: int = 0) -> Array:
-        return self._observed(tick, self.x0)
-
     def step(self, tick: int, x: list[float], u: list[float], u_before: list[float]) -> Array:
         point, rate_hz = self._network.operating_point, self._network.rate_hz
         state, start_s = point + x, (tick - 1) / rate_hz
@@ -80,9 +77,9 @@ class UserPlant(Plant):
             state = self._integrate(start_s, acting_s, state, self._input_point + u_before)
             state = self._integrate(acting_s, tick / rate_hz, state, self._input_point + u)
         deviation = state - point + self.noise(tick)[0]
-        return self._observed(tick, deviation.clip(-LARGEST_STATE, LARGEST_STATE))
+        return self.observe(tick, deviation.clip(-LARGEST_STATE, LARGEST_STATE))
 
-    def _observed(self, tick: int, x: Array) -> Array:
+    def observe(self, tick: int, x: Array) -> Array:
         if self._outputs is None:
             y = self._dynamics.C @ x
         else:
