@@ -43,7 +43,7 @@ MOST_WATCHED = 6  # each is held against all others on every tick
 SHORT_FROM_SEED = 2200  # from here on, runs are shorter and their faults denser
 FAILED_ONCE = [5, 12, 13, 26, 85, 142, 394, 479, 533, 786, 790, 1337, 1529, 1601]
 FAILED_ONCE += [321, 3242, 3277, 3425, 3427, 3766, 4724, 6626, 7806]
-FAILED_ONCE += [51010, 60022, 60183, 60325, 61069, 61268, 62199, 62890, 63592, 64849]
+FAILED_ONCE += [51010, 60022, 60183, 60325, 61069, 61268, 62199, 62890, 63592, 64849, 65449, 66073]
 
 
 @cache
@@ -216,6 +216,7 @@ class HealWatch:
         self.passing = {"congested"} if is_line else PASSING
         self.from_tick = int(max(f.to_s for f in world.script.faults) * protocol.network.rate_hz)
         self.allowed = protocol.heal_ticks if is_line else protocol.schedule.rejoin_ticks
+        self.allowed += 2 * protocol.schedule.transfer_ticks  # overlapping faults can waste a state
         if any(fault.kind in SPOILING_TIME for fault in world.script.faults):
             self.allowed += 3 * protocol.schedule.sync_ticks
         self.unwell_tick = self.from_tick

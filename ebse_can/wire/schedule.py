@@ -33,7 +33,7 @@ _HEARTBEAT_SHARE, _EXTRA_HEARTBEAT_SHARE, _STATE_SHARE = 0.12, 0.3, 0.4
 _SLOWEST_STATE_SHARE = 0.2  # the history is long enough for a state at this rate
 _MOST_SYNCS_A_SECOND, _MOST_SYNC_SHARE = 15, 0.04
 _LEAST_EXTRAS, _MOST_STATE_FRAMES_A_TICK = 2, 8
-_GRACE_TIMEOUTS, _STALL_TIMEOUTS, _SYNCS_TO_TAKE_TIME = 3, 10, 4
+_GRACE_TIMEOUTS, _SYNCS_TO_TAKE_TIME = 3, 4
 
 
 class Quotas(NamedTuple):
@@ -70,7 +70,6 @@ class Schedule:
     stale_ticks: int  # a heartbeat that has waited longer is dropped, even of an admitted peer
     patience_ticks: int  # a repair is given up after this long with no progress
     rejoin_ticks: int  # from the end of a fault until all run, agree, and have said so
-    longest_stall_ticks: int  # after a longer one, an agent starts anew and joins
     retry_ticks: int = _RETRY_TICKS  # a request is repeated after this long
     late_ticks: int = _LATE_TICKS  # a heartbeat that takes longer shows that the bus is busy
     sync_gap_ticks: int = 1  # the least between two sync frames
@@ -155,7 +154,6 @@ def make_schedule(network: Network, worst: Sequence[Message], state: Message) ->
         grace_ticks=heartbeat + probe,
         stale_ticks=probe,
         patience_ticks=probe,
-        longest_stall_ticks=_STALL_TIMEOUTS * (heartbeat + probe),
         # A silent peer is given up, and then one round is lost to the fault and one succeeds.
         rejoin_ticks=heartbeat + probe + 2 * (SETTLED_TICKS + 2 * transfer + probe),
     )
@@ -214,7 +212,6 @@ def _overbooked(plain: Schedule, network: Network, state: Message) -> Schedule:
         timeout_ticks=timeout,
         grace_ticks=_GRACE_TIMEOUTS * timeout,
         stale_ticks=timeout,
-        longest_stall_ticks=timeout,  # with many states, joining is quicker than catching up
         patience_ticks=heartbeat + probe,
         retry_ticks=_RETRY_TICKS + drain,
         late_ticks=_LATE_TICKS + drain,

@@ -46,8 +46,13 @@ class Congestion:
             self._newest[sender] = tick
             (self.owing.add if more else self.owing.discard)(sender)
 
-    def on_late(self, now: int) -> None:
-        self._backlog_tick = self._suspect_tick = now
+    def on_late(self, tick: int) -> None:
+        """A correction was still waiting during this tick. Its sender knows that too."""
+        self._backlog_tick = max(self._backlog_tick, tick)
+        self.suspect(tick)
+
+    def suspect(self, tick: int) -> None:
+        self._suspect_tick = max(self._suspect_tick, tick)
 
     def on_sent(self, tick: int) -> None:
         self._sent_tick = tick

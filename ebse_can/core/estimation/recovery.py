@@ -58,7 +58,8 @@ class RecoveryPlan:
         self.everyones_room = self._room(network.agents)
         self._rooms: dict[int, Room] = {}
         self.safe = np.array([each.safe - each.operating_point for each in network.inputs])
-        self.most_steps = _MOST_STEPS_IF_LARGE if len(network.A) > _LARGE_ORDER else _MOST_STEPS
+        self.is_large = len(network.A) > _LARGE_ORDER
+        self.most_steps = _MOST_STEPS_IF_LARGE if self.is_large else _MOST_STEPS
         self.unknown = _UNKNOWN_BOUNDS * rule.largest_distance
         self.lost_with = {a.rank: rule.lost_with(a) for a in network.agents if a.speaks}
 

@@ -19,6 +19,7 @@ from ebse_can.wire.payloads import Heartbeat
 from ebse_can.wire.schedule import NEVER
 
 DEFAULT_WAIT_S = 3.0
+_MOST_TIMEOUTS_PREDICTED = 10
 # The most work of one wake-up. The rest waits, so that no tick costs many times a quiet one.
 _MOST_TICKS_REPLAYED = 4
 _MOST_TICKS_PREDICTED, _MOST_FRAMES_CAUGHT_UP = 12, 24
@@ -87,6 +88,9 @@ class Node:
         self._master: int | None = None
         self._unread: list[Arrival] = []  # frames that came while we slept
         self._catching_up = False
+        # After a longer stall, joining anew is quicker than accounting for it.
+        timeouts = 1 if protocol.recovery_plan.is_large else _MOST_TIMEOUTS_PREDICTED
+        self._longest_stall_ticks = timeouts * self._schedule.timeout_ticks
         protocol.recovery_plan.room_of(member)  # now, and not when a tick is due
 
     def wake(self, now_ns: int, arrivals: Sequence[Arrival]) -> Duty:
@@ -144,7 +148,7 @@ class Node:
     def _catch_up(self, epoch: Epoch, tick: int) -> bool:
         """Go through the ticks that we slept through, a few at a time. True once that is done."""
         told, self._catching_up = self._catching_up, False
-        if len(self.missed) > self._schedule.longest_stall_ticks:
+        if len(self.missed) > self._longest_stall_ticks:
             self.counts["ticks_missed"] += len(self.missed)
             self._unread.clear()
             self._receiver.listen(self._now_ns)

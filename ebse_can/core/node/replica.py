@@ -162,7 +162,8 @@ class Replica:
             return
         self._counts["frames_late"] += late
         if late and self.congestion:
-            self.congestion.on_late(self.history.now)
+            ended = self._schedule.tick_at(self._network_ns(stamp_ns))
+            (self.congestion.suspect if message.is_input else self.congestion.on_late)(ended)
             if self.congested or message.is_input:
                 return
         if self.punctuality.on_frame(message.sender, late) and not self.congestion:
