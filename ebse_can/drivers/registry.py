@@ -80,7 +80,8 @@ _SENSORS: dict[str, _Loader[Source | BlockingSensor]] = {
         onewire.OneWireOptions, lambda o, _: onewire.OneWireSensor(o), onewire.LEAST_MAX_AGE_S
     ),
     "file": lambda: _blocking(
-        textfile.FileSensorOptions, lambda o, c: textfile.FileSensor(c.path(o.path), o.pattern)
+        textfile.FileSensorOptions,
+        lambda o, c: textfile.FileSensor(c.path(o.path), o.pattern, o.max_age_s),
     ),
     "can": _signal_sensor,
     "log": _log,
