@@ -19,6 +19,7 @@ from ebse_can.drivers.base import (
     Source,
     close_quietly,
     describe,
+    unconfirmed,
 )
 from ebse_can.drivers.registry import make_actuator, make_source
 from ebse_can.drivers.threaded import ThreadedSource
@@ -195,12 +196,17 @@ class Actuators:
         return applied
 
     def make_safe(self) -> list[float]:
-        """As `write`, with the safe values, and with a few tries. Not for use within a tick."""
-        for _ in range(SAFE_TRIES - 1):
-            if not any(map(math.isnan, applied := self.write(self._safe))):
-                return applied
+        """As `write`, with the safe values, confirmed, and with a few tries. Not within a tick."""
+        for tries_left in reversed(range(SAFE_TRIES)):
+            applied = self.write(self._safe)
+            for place, (name, actuator, _) in enumerate(self._all):
+                if not math.isnan(applied[place]) and (problem := unconfirmed(actuator)):
+                    applied[place] = math.nan
+                    self._reporter.report(name, problem)
+            if not (tries_left and any(map(math.isnan, applied))):
+                break
             time.sleep(SAFE_PAUSE_S)
-        return self.write(self._safe)
+        return applied
 
     def close(self) -> None:
         for _, actuator, _ in self._all:

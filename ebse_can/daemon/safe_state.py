@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ebse_can.drivers.base import Actuator, Context, Options, close_quietly, describe
+from ebse_can.drivers.base import Actuator, Context, Options, close_quietly, describe, unconfirmed
 from ebse_can.drivers.registry import BUILT_IN_ACTUATORS, make_actuator
 from ebse_can.errors import EbseError
 
@@ -53,15 +53,23 @@ def write_safe_values(values: Sequence[SafeValue], context: Context, source: str
                     unopened.append(str(error))
                 except (Exception, SystemExit) as error:  # it may be the user's code
                     problems[each.name] = describe(error)
-            for each, actuator, options in opened[first:]:
-                problems[each.name] = write_safe_value(actuator, options, each.value)
+            problems |= _write_and_confirm(opened[first:])
         for _ in range(SAFE_TRIES - 1):
             if not (failed := [entry for entry in opened if problems[entry[0].name]]):
                 break
             time.sleep(SAFE_PAUSE_S)
-            for each, actuator, options in failed:
-                problems[each.name] = write_safe_value(actuator, options, each.value)
+            problems |= _write_and_confirm(failed)
     return unopened + [f"{source}: actuators.{n}: {text}" for n, text in problems.items() if text]
+
+
+def _write_and_confirm(opened: list[tuple[SafeValue, Actuator, Options]]) -> dict[str, str | None]:
+    written = [
+        write_safe_value(actuator, options, each.value) for each, actuator, options in opened
+    ]
+    return {
+        each.name: problem or unconfirmed(actuator)
+        for (each, actuator, _), problem in zip(opened, written, strict=True)
+    }
 
 
 def _in_order(values: Sequence[SafeValue]) -> list[list[SafeValue]]:

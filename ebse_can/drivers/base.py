@@ -23,7 +23,11 @@ class Sensor(Protocol):
 
 
 class Actuator(Protocol):
-    """An actuator of your own. It may also have a `close()`."""
+    """An actuator of your own. It may also have a `close()`.
+
+    If its `write` only queues the value, give it a `confirm()` that waits until that has been
+    applied, or raises. It is called after a safe value, and never within a tick.
+    """
 
     def write(self, value: float) -> float | None:
         """Apply the value, or raise. Return what was really applied, if that is different.
@@ -102,6 +106,15 @@ def describe(error: BaseException) -> str:
     for frame, line in traceback.walk_tb(error.__traceback__):  # extract_tb would read the sources
         place = f" at {frame.f_code.co_filename}:{line}"
     return f"{error!r}{place}"
+
+
+def unconfirmed(actuator: Actuator) -> str | None:
+    """Wait for the last write to take effect. Return what went wrong, if anything."""
+    try:
+        getattr(actuator, "confirm", lambda: None)()
+    except (Exception, SystemExit) as error:  # it may be the user's code
+        return describe(error)
+    return None
 
 
 def close_quietly(driver: object) -> None:

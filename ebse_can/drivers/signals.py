@@ -1,28 +1,26 @@
 """A signal of another DBC on a live CAN bus, as a sensor or as an actuator."""
 
-import contextlib
 import math
 import threading
 import time
-from typing import Annotated, Any
+from typing import Annotated
 
 import can
 from cantools.database.can import Message, Signal
 
-from ebse_can.bus.channels import SOCKETCAN, Channel, LinkError
+from ebse_can.bus.channels import Channel, LinkError
 from ebse_can.bus.databases import Catalog, Measurement, j1939, load_database
 from ebse_can.bus.databases.measurement import Sample
 from ebse_can.bus.databases.validity import OUT_OF_RANGE
-from ebse_can.bus.links.adapter import Adapter
 from ebse_can.bus.tap import Tap
 from ebse_can.drivers.base import Context, DriverError, Options, SensorOptions, Source
+from ebse_can.drivers.can_ports import open_port
 from ebse_can.errors import InputError, suggest
 from ebse_can.files.frozen import Limits
 
 _LEAST_MAX_AGE_S = 0.25
 _POLL_S = 0.2
 _RIVAL_NS = 10 * 10**9  # a J1939 source counts for this long after its last value
-_MOST_UNECHOED, _TRY_S = 2, 1.0
 
 
 class DatabaseOptions(Options):
@@ -155,72 +153,38 @@ class SignalSource(Source):
 class _Sender:
     """One frame, which leaves when the last of the actuators that share it is written.
 
-    With nobody to acknowledge, SocketCAN would queue commands and let them out later, stale. So
-    there a write fails while earlier frames have no echo, but for one try a second.
+    Its failure is that of all of them. The others learn of it at their next write.
     """
 
     def __init__(self, channel: Channel, message: Message) -> None:
-        self._channel, self._message = channel, message
+        self._message, self._port = message, open_port(channel, message.is_fd, _only(message))
         self.raw = {signal.name: signal.raw_initial or 0 for signal in message.signals}
         self.last: object = None
-        self._bus: can.BusABC | None = None
-        self._echoes = channel.kind == SOCKETCAN
-        self._unechoed, self._sent_s = 0, 0.0
-        self._withheld: can.Message | None = None
-        self._adapter: Adapter | None = None
-        self._fd_option: dict[str, Any] = {"fd": True} if self._message.is_fd else {}
+        self.problem: str | None = None
+        self._sent: dict[str, float] | None = None  # what the port last took
 
     def send(self) -> None:
-        message, name = self._message, self._channel.name
+        message = self._message
         frame = can.Message(
             arbitration_id=message.frame_id,
             is_extended_id=message.is_extended_frame,
             is_fd=message.is_fd,
             data=message.encode(self.raw, scaling=False, strict=False),
         )
-        if self._channel.is_adapter:
-            self._hand_to_adapter(frame)
-            return
         try:
-            bus = self._bus = self._bus or self._open()
-            while self._echoes and (heard := bus.recv(0)):
-                if not heard.is_rx and not heard.is_error_frame:
-                    self._unechoed = 0
-            stuck = self._unechoed >= _MOST_UNECHOED
-            self._withheld = frame if stuck and time.monotonic() - self._sent_s < _TRY_S else None
-            if not self._withheld:
-                bus.send(frame, timeout=0)
-                self._unechoed, self._sent_s = self._unechoed + self._echoes, time.monotonic()
-        except (can.CanError, LinkError) as error:
-            self.close()
-            raise DriverError(f"cannot send on {name}: {error}") from None
-        if stuck:
-            raise DriverError(f"nobody on {name} acknowledges. Check the wiring and the receiver.")
+            self._port.send(frame)
+            self.problem, self._sent = None, dict(self.raw)
+        except DriverError as error:
+            self.problem, self._sent = str(error), None
+            raise
 
-    def _hand_to_adapter(self, frame: can.Message) -> None:
-        """Only the first call waits, and that is the safe value's, before any tick."""
-        if self._adapter is None:
-            self._adapter = Adapter(self._channel, self._fd_option, must_open=False)
-        if not self._adapter.send(frame):
-            raise DriverError(f"cannot send on {self._channel.name}. Check the adapter.")
-
-    def _open(self) -> can.BusABC:
-        options = dict(self._fd_option)
-        if self._echoes:
-            options |= {"receive_own_messages": True, "can_filters": [_only(self._message)]}
-        self._unechoed = 0
-        return self._channel.open(**options)
+    def confirm(self) -> None:
+        if self._sent != self.raw:  # the last actuator failed to open, or to write
+            self.send()
+        self._port.confirm()
 
     def close(self) -> None:
-        if self._adapter:
-            self._adapter.close()
-        bus, self._bus = self._bus, None
-        if bus:
-            if self._withheld:  # after a stop, that is the safe value
-                with contextlib.suppress(can.CanError):
-                    bus.send(self._withheld, timeout=0)
-            bus.shutdown()
-        self._withheld = None
+        self._port.close()
 
 
 class SignalActuator:
@@ -246,7 +210,12 @@ class SignalActuator:
         sender.raw[signal.name] = raw = _to_raw(signal, value)
         if sender.last is self:
             sender.send()
+        elif sender.problem:
+            raise DriverError(sender.problem)
         return float(raw * signal.scale + signal.offset)
+
+    def confirm(self) -> None:
+        self._sender.confirm()
 
 
 def _to_raw(signal: Signal, value: float) -> float:

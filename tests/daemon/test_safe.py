@@ -2,17 +2,23 @@
 
 import asyncio
 import contextlib
+import math
 import shutil
 import signal
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import can
 import pytest
+from can.interfaces.virtual import VirtualBus
 
 from ebse_can import cli as command
+from ebse_can.bus.channels import Channel
+from ebse_can.daemon.devices import Actuators
 from ebse_can.daemon.safe_record import find_records, leaving_record
 from ebse_can.daemon.settings import load_settings
+from ebse_can.drivers.base import Context
 from ebse_can.errors import InputError
 from tests.daemons import until, zones_file
 from tests.support import COMMAND
@@ -160,3 +166,41 @@ def test_a_record_that_another_user_could_have_written_is_ignored(site):
     ran(path := agent_file(site))
     (site.parent / "safe").chmod(0o770)
     assert find_records(path) == []
+
+
+SIGNAL = 'driver = "can"\ndbc = "x.dbc"\nsignal = "Heat.{}"\n'
+ADAPTER = 'interface = "virtual"\nchannel = "safe"\n'
+
+
+def test_it_fails_if_the_adapter_does_not_take_the_frame(site, monkeypatch, capsys):
+    def send(*_, **__):
+        raise can.CanOperationError("transmit buffer full")
+
+    (site / "x.dbc").write_text(DBC)
+    ran(path := agent_file(site, *(SIGNAL.format(name) + ADAPTER for name in ("Temp", "Mode"))))
+    with monkeypatch.context() as patch:
+        patch.setattr(VirtualBus, "send", send)
+        assert safe(path) == 1
+        settings = load_settings(path)
+        with contextlib.closing(Context(settings.network, site)) as context:
+            actuators = Actuators(settings, context, {})
+            assert all(map(math.isnan, actuators.make_safe() + actuators.write([1, 1])))
+    assert capsys.readouterr().err.count("cannot send on safe") >= 2
+    assert not find_records(path)[0].settled
+    assert safe(path) == 0
+
+
+def test_it_fails_if_nobody_acknowledges_the_frame(site, monkeypatch, capsys):
+    deaf = SimpleNamespace(send=lambda *_, **__: None, recv=lambda _: None, shutdown=lambda: None)
+    monkeypatch.setattr(Channel, "open", lambda *_, **__: deaf)
+    (site / "x.dbc").write_text(DBC)
+    assert safe(agent_file(site, SIGNAL.format("Temp") + 'channel = "can9"')) == 1
+    assert "heater1: nobody on can9 acknowledges" in capsys.readouterr().err
+
+
+def test_a_frame_is_sent_though_its_last_signal_has_a_bad_table(site):
+    (site / "x.dbc").write_text(DBC)
+    good, bad = (SIGNAL.format(name) + ADAPTER for name in ("Temp", "Mode"))
+    with can.Bus("safe", "virtual", ignore_config=True) as bus:
+        assert safe(agent_file(site, good + "offset = 4", bad + "others = { Nothing = 1 }")) == 1
+        assert bus.recv(0).data[0] == 8

@@ -11,7 +11,7 @@ import can
 import pytest
 
 from ebse_can import InputError
-from ebse_can.drivers import hwmon, iio, onewire, pwm, signals, sysfs, threaded
+from ebse_can.drivers import can_ports, hwmon, iio, onewire, pwm, signals, sysfs, threaded
 from ebse_can.drivers.base import Context, DriverError
 from ebse_can.drivers.registry import make_actuator, make_source
 from tests.support import network
@@ -260,7 +260,7 @@ def test_commands_that_nobody_acknowledges_do_not_pile_up(context, monkeypatch):
             pass
 
     monkeypatch.setattr(signals.Channel, "open", lambda *_, **__: Unplugged())
-    monkeypatch.setattr(signals, "_TRY_S", math.inf)
+    monkeypatch.setattr(can_ports, "_TRY_S", math.inf)
     (context.folder / "x.dbc").write_text(DBC)
     table = {"driver": "can", "channel": "can9", "dbc": "x.dbc", "signal": "Heat.Temp"}
     actuator, _ = make_actuator(table, context, "heater1", "a.toml")

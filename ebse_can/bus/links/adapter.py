@@ -46,6 +46,9 @@ class Adapter:
             self._bus = self._open()
         self._unsent: queue.SimpleQueue[tuple[can.Message, float] | None] = queue.SimpleQueue()
         self._closing, self._reopen_wanted = threading.Event(), threading.Event()
+        self._handed = self._finished = 0  # frames
+        self._progress = threading.Condition()
+        self.is_failing = False  # the last frame that we finished with was not taken
         self._sender = threading.Thread(target=self._send_all, daemon=True)
         self._receiver = threading.Thread(target=self._stay_open, daemon=True)
         self._sender.start()
@@ -58,8 +61,15 @@ class Adapter:
     def send(self, message: can.Message) -> bool:
         if self._bus is None or self._unsent.qsize() >= _MOST_UNSENT:
             return False
+        self._handed += 1
         self._unsent.put((message, time.monotonic() + _STALE_S))
         return True
+
+    def flush(self) -> bool:
+        """Wait for the frames in the queue. True if the adapter has taken the last of them."""
+        with self._progress:
+            done = self._progress.wait_for(lambda: self._finished == self._handed, _CLOSE_S)
+        return done and not self.is_failing
 
     def close(self) -> None:
         """The last frames get a moment to leave. An adapter that hangs is left behind."""
@@ -100,20 +110,21 @@ class Adapter:
     def _send_all(self) -> None:
         failing_since_s: float | None = None
         for message, stale_s in iter(self._unsent.get, None):
-            if (bus := self._bus) is None or (now_s := time.monotonic()) > stale_s:
-                self.counts["sends_failed"] += 1
-                continue
-            try:
-                bus.send(message, _SEND_TIMEOUT_S)
-            except can.CanError:
-                self.counts["sends_failed"] += 1
-                failing_since_s = failing_since_s or now_s
-                if now_s - failing_since_s >= _FAILING_S:
+            bus, now_s, taken = self._bus, time.monotonic(), False
+            if bus and now_s <= stale_s:
+                with contextlib.suppress(can.CanError):
+                    bus.send(message, _SEND_TIMEOUT_S)
+                    taken = True
+                failing_since_s = None if taken else failing_since_s or now_s
+                if failing_since_s and now_s - failing_since_s >= _FAILING_S:
                     failing_since_s = None
                     self._reopen_wanted.set()
-            else:
-                failing_since_s = None
+            self.counts["sends_failed"] += not taken
+            if taken:
                 self._on_frame(message, True)
+            with self._progress:
+                self.is_failing, self._finished = not taken, self._finished + 1
+                self._progress.notify_all()
 
 
 class PythonCanLink(Link):
