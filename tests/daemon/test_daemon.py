@@ -14,6 +14,7 @@ from functools import partial
 import can
 import numpy as np
 import pytest
+import tomlkit
 from prometheus_client.parser import text_string_to_metric_families
 
 from ebse_can import Daemon, EbseError, EstimateReader
@@ -24,6 +25,7 @@ from ebse_can.daemon.publisher import Publisher
 from ebse_can.demo.fleet import local_bus as start_bus
 from ebse_can.network.schema import BusTable
 from tests.daemons import BUDGET, Fleet, until, zones_file
+from tests.every_driver import every_driver, network_for
 from tests.support import COMMAND, CONFIGS, SHARED, cli, needs_shared, read_table
 
 QUICK = {"rate_hz": 30, "protocol": {}}
@@ -365,3 +367,19 @@ def test_lateness_quantiles_are_at_most_a_little_high():
 def test_nothing_is_loaded_that_is_not_needed(code, unwanted):
     command = [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"]
     assert not unwanted & set(subprocess.check_output(command, text=True).split())
+
+
+def test_an_agent_with_every_driver(folder, local_bus):
+    """tests/vcan runs the same under the unit."""
+    sensors, actuators = every_driver(folder, str(local_bus))
+    (folder / "net.toml").write_text(
+        tomlkit.dumps(network_for(sensors, actuators) | {"rate_hz": 10})
+    )
+    (folder / "own.py").write_text("class Probe:\n    def read(self):\n        return 1.0\n")
+    keys = {"network": "net.toml", "agent": "keys", "channel": "keys", "interface": "virtual"}
+    (folder / "keys.toml").write_text(
+        tomlkit.dumps(keys | {"sensors": sensors, "actuators": actuators})
+    )
+    summary = json.loads(cli("run", folder / "keys.toml", "--ticks=20", "--json").stdout)
+    assert summary["status"]["trusted"]
+    assert (folder / "out").read_text() == "1\n"

@@ -3,13 +3,17 @@
 import asyncio
 import re
 import subprocess
+import urllib.request
 from pathlib import Path
 
 import pytest
+import tomlkit
 
+from ebse_can.daemon.settings import AgentFile
 from ebse_can.drivers.hwmon import HwmonOptions, HwmonSensor
 from tests.daemons import Reader, agreement, sh, until
 from tests.deploy_page import BLOCKS, PREFIX, shell
+from tests.every_driver import every_driver, network_for
 from tests.support import ROOT
 
 pytestmark = [pytest.mark.vcan, pytest.mark.guest]
@@ -36,8 +40,8 @@ async def page(commands):
     return done.stdout
 
 
-async def show(name):
-    return (await sh(f"systemctl show ebse-can@left --value -p {name}")).strip()
+async def show(name, instance="left"):
+    return (await sh(f"systemctl show ebse-can@{instance} --value -p {name}")).strip()
 
 
 async def test_the_deployment_page():
@@ -109,6 +113,54 @@ async def test_the_deployment_page():
     assert await show("Result") == "success"
     for reader in readers:
         reader.close()
+
+
+async def test_every_key_of_an_agent_file_under_the_unit():
+    """After the page's test, which has installed the unit. Each driver has a mock device."""
+    home, etc = Path("/var/lib/ebse-can/keys"), Path("/etc/ebse-can")
+    await sh(f"groupadd operators && rm -rf {home} && mkdir {home}")
+    sensors, actuators = every_driver(home)
+    (etc / "keys_network.toml").write_text(tomlkit.dumps(network_for(sensors, actuators)))
+    keys = {
+        "format": 1, "network": "keys_network.toml", "agent": "keys", "channel": "keys",
+        "interface": "virtual", "priority": 30, "wait_s": 0.1, "socket": str(home / "unused.sock"),
+        "setpoint_group": "operators", "metrics_port": 9464, "metrics_address": "127.0.0.2",
+        "sensors": sensors, "actuators": actuators,
+    }  # fmt: skip
+    assert set(keys) == set(AgentFile.model_fields)
+    (etc / "keys.toml").write_text(tomlkit.dumps(keys))
+    (etc / "own.py").write_text("class Probe:\n    def read(self):\n        return 1.0\n")
+    drop_in = Path("/etc/systemd/system/ebse-can@keys.service.d/override.conf")
+    drop_in.parent.mkdir()
+    # The emulated CPU needs the time. The group is as docs/process.md says.
+    drop_in.write_text(
+        "[Service]\nSupplementaryGroups=operators\nTimeoutStartSec=600\nWatchdogSec=20\n"
+    )
+    await sh(f"chown -R ebse-can: {home} && systemctl daemon-reload")
+    await page("systemctl start ebse-can@keys")
+
+    reader = Reader(socket := "/run/ebse-can/keys/estimate.sock")
+    try:
+        await until(lambda: reader.last and reader.last.status.trusted, lambda: reader.last)
+        operator = "setpriv --reuid nobody --regid ebse-can"
+        refused = await page(f"{operator} --clear-groups ebse-can set keys wanted=2 || true")
+        assert "you may not change set-points" in refused
+        assert "wanted = 2" in await page(
+            f"{operator} --groups operators ebse-can set keys wanted=2"
+        )
+        assert (await sh(f"stat -c '%G %a' {socket}.set")).strip() == "operators 660"
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        metrics = await asyncio.to_thread(lambda: opener.open("http://127.0.0.2:9464/").read())
+        assert b'ebse_setpoint_target{name="wanted"} 2.0' in metrics
+        pid = await show("MainPID", "keys")
+        assert re.search(r"SCHED_FIFO.*priority: 30", await sh(f"chrt -p {pid}"), re.DOTALL)
+        assert await show("NRestarts", "keys") == "0"
+    finally:
+        reader.close()
+        print(
+            await sh("systemctl stop ebse-can@keys; journalctl -u ebse-can@keys --no-pager -o cat")
+        )
+    assert (home / "out").read_text() == "1\n"
 
 
 async def test_hwmon_on_the_kernels_own_driver():
