@@ -1,14 +1,40 @@
 """Changing set-points from another program: one JSON line each way, on a socket of its own."""
 
 import json
+import logging
+import math
 import os
 import socket
 from collections.abc import Mapping
+from numbers import Real
+from typing import NamedTuple
 
 from ebse_can.errors import EbseError, InputError
 
+_log = logging.getLogger(__name__)
 SUFFIX = ".set"
 LONGEST_LINE = 64 * 1024
+
+
+class Change(NamedTuple):
+    """From which tick these set-points are in force, as the wire has rounded them."""
+
+    tick: int
+    setpoints: Mapping[str, float]
+    warning: str | None = None
+
+    def __str__(self) -> str:
+        values = ", ".join(f"{name} = {value:.14g}" for name, value in self.setpoints.items())
+        return f"From tick {self.tick}: {values}"
+
+
+def require_numbers(values: Mapping[str, object]) -> None:
+    """To Python, True is a number."""
+    if not values or not all(
+        isinstance(v, Real) and not isinstance(v, bool) and math.isfinite(v)
+        for v in values.values()
+    ):
+        raise InputError(f"{dict(values)!r:.80} is not names with numbers. Give a number each.")
 
 
 def set_setpoints(
@@ -18,13 +44,25 @@ def set_setpoints(
 
     Returns once they have taken effect, with the tick from which every agent uses them. Raises
     InputError for a wrong name or value, and then changes none. Raises EbseError if the agent is
-    not there, is not in touch with the network, or does not let this user in.
+    not there, is not in touch with the network, or does not let this user in. A value that the
+    inputs cannot hold by the model is taken, and a warning is logged.
     """
+    change = request_change(path, values, timeout_s)
+    if change.warning:
+        _log.warning("%s", change.warning)
+    return change.tick
+
+
+def request_change(
+    path: str | os.PathLike[str], values: Mapping[str, float], timeout_s: float | None = 120
+) -> Change:
     path = os.fspath(path).removesuffix(SUFFIX)
     try:
-        request = json.dumps({"set": {name: float(value) for name, value in values.items()}})
+        numbers = {name: v if isinstance(v, bool) else float(v) for name, v in values.items()}
     except (TypeError, ValueError):
         raise InputError(f"{values!r:.80} is not names with numbers. Give a number each.") from None
+    require_numbers(numbers)
+    request = json.dumps({"set": numbers})
     with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM) as connection:
         connection.settimeout(timeout_s)
         try:
@@ -36,7 +74,9 @@ def set_setpoints(
             with connection.makefile("rb") as lines:
                 reply = json.loads(lines.readline(LONGEST_LINE))
             if "error" not in reply:
-                return int(reply["tick"])
+                return Change(
+                    int(reply["tick"]), reply.get("setpoints", numbers), reply.get("warning")
+                )
         except (OSError, ValueError, KeyError, TypeError):
             raise EbseError(
                 f"{path}: the agent did not confirm the change. Read its set-points to see whether "

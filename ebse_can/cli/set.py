@@ -5,6 +5,7 @@ It returns when every agent uses the new values. If one of them will not do, non
 
 import argparse
 import math
+import sys
 
 from ebse_can.cli import _options
 from ebse_can.cli._printing import print_json
@@ -19,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ebse_can.setting import set_setpoints
+    from ebse_can.setting import request_change
 
     values: dict[str, float] = {}
     for name, text in arguments.values:
@@ -31,8 +32,7 @@ def run(arguments: argparse.Namespace) -> None:
             values[name] = math.nan
         if not math.isfinite(values[name]):
             raise InputError(f"{name}={text}: that is not a number. Write it as 14 or 14.5.")
-    tick = set_setpoints(socket_path(arguments), values)
-    if arguments.json:
-        print_json({"tick": tick, "setpoints": values})
-    else:
-        print(f"From tick {tick}: " + ", ".join(f"{k} = {v:g}" for k, v in values.items()))
+    change = request_change(socket_path(arguments), values)
+    print_json(change._asdict()) if arguments.json else print(change)
+    if change.warning:
+        print(f"warning: {change.warning}", file=sys.stderr)

@@ -70,7 +70,7 @@ class Service:
             raise EbseError(
                 "The agent does not run, so it cannot change a set-point. Run it first."
             )
-        return await change_setpoints(self._ticker, values)
+        return (await change_setpoints(self._ticker, values)).tick
 
     async def run(self) -> dict[str, Any]:
         """Return a summary of the run."""

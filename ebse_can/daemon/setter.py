@@ -5,7 +5,6 @@ import contextlib
 import grp
 import json
 import logging
-import math
 import os
 from collections.abc import AsyncIterator, Mapping
 from pathlib import Path
@@ -14,32 +13,37 @@ from typing import Any
 from ebse_can.bus.unix import listening_socket
 from ebse_can.daemon.ticker import Ticker
 from ebse_can.errors import EbseError, InputError
-from ebse_can.setting import LONGEST_LINE
+from ebse_can.network.reach import out_of_reach
+from ebse_can.setting import LONGEST_LINE, Change, require_numbers
 
 _log = logging.getLogger(__name__)
 _REQUEST_TIMEOUT_S = 5
 MOST_CLIENTS = 8
 
 
-async def change_setpoints(ticker: Ticker, values: Mapping[str, float]) -> int:
-    """Return once the change is in force, with its tick."""
+async def change_setpoints(ticker: Ticker, values: Mapping[str, float]) -> Change:
+    """Return once the change is in force."""
     agent = ticker.agent
-    if not values or not all(
-        isinstance(v, int | float) and math.isfinite(v) for v in values.values()
-    ):
-        raise InputError(f"{dict(values)!r:.80} is not names with numbers. Give a number each.")
+    require_numbers(values)
     while (tick := agent.change_setpoints(values)) is None:
         await ticker.idle()
     epochs = agent.epochs
     while agent.epochs == epochs and agent.estimate is not None and agent.tick < tick:
         await ticker.idle()
-    if agent.epochs != epochs or not agent.change_was_heard:
+    if agent.epochs != epochs or agent.estimate is None or not agent.change_was_heard:
         raise EbseError(
             f"The change may not have reached the others ({agent.status}). Read the set-points, "
             "and try again."
         )
-    _log.info("From tick %d: %s", tick, ", ".join(f"{k} = {v:g}" for k, v in values.items()))
-    return tick
+    network, present = agent.protocol.network, agent.recall(agent.tick)
+    assert present is not None
+    targets = agent.protocol.rule.setpoints.absolute(present.setpoints.targets)
+    change = Change(tick, {name: targets[name] for name in values})
+    _log.info("%s", change)
+    if why := out_of_reach(network, present.setpoints.targets):
+        change = change._replace(warning=f"By the model this cannot be reached: {why}.")
+        _log.warning("%s", change.warning)
+    return change
 
 
 @contextlib.asynccontextmanager
@@ -75,7 +79,7 @@ async def _reply(reader: asyncio.StreamReader, ticker: Ticker, clients: int) -> 
     try:
         async with asyncio.timeout(_REQUEST_TIMEOUT_S):
             values = dict(json.loads(await reader.readline())["set"])
-        return {"tick": await change_setpoints(ticker, values)}
+        return (await change_setpoints(ticker, values))._asdict()
     except EbseError as error:
         return {"error": str(error), "bad_input": isinstance(error, InputError)}
     except (ValueError, KeyError, TypeError, TimeoutError, OverflowError, RecursionError):
@@ -89,6 +93,7 @@ def _open_to(group: str, path: Path) -> None:
     except (KeyError, OSError):
         raise InputError(
             f"setpoint_group: cannot give {path} to the group {group!r}. Create the group, and "
-            f"make the agent's user a member: under systemd, SupplementaryGroups={group}."
+            f"make the agent's user a member: under systemd, SupplementaryGroups={group}. "
+            "The unit must also be this release's, as an earlier one forbids the call."
         ) from None
     path.chmod(0o660)

@@ -1,12 +1,12 @@
 """Whether the inputs can hold the set-points, within their ranges."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ebse_can.network.model import Array, Network
-
-_SLACK = 1e-9
+from ebse_can.network.model import Network
+from ebse_can.network.reach import SLACK, out_of_reach
 
 
 def setpoint_reach(network: Network, problems: list[str], advice: list[str]) -> dict[str, Any]:
@@ -15,17 +15,8 @@ def setpoint_reach(network: Network, problems: list[str], advice: list[str]) -> 
         return {}
     channels = [setpoint.channel for setpoint in network.setpoints]
     low, high = np.array([(c.deviation(c.low), c.deviation(c.high)) for c in network.inputs]).T
-    slack = _SLACK * (high - low)
-
-    def beyond(values: Array) -> str | None:
-        needed = holding @ values
-        for i in np.flatnonzero((needed < low - slack) | (needed > high + slack)):
-            channel = network.inputs[i]
-            ends = f"{low[i] + channel.operating_point:g} to {high[i] + channel.operating_point:g}"
-            value = f"{needed[i] + channel.operating_point:.4g} {channel.unit}".strip()
-            return f"it needs {channel.name} = {value}, and that goes from {ends}"
-        return None
-
+    slack = SLACK * (high - low)
+    beyond = partial(out_of_reach, network)
     first = np.array([channel.safe - channel.operating_point for channel in channels])
     if why := beyond(first):
         given = ", ".join(f"{c.name} = {c.safe:g}" for c in channels)

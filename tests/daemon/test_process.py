@@ -56,17 +56,24 @@ async def test_a_set_point_is_changed_shown_and_kept_through_its_owners_restart(
         left, right = folder / "left.sock", fleet.readers["right"]
         assert stat.S_IMODE(Path(f"{left}.set").stat().st_mode) == 0o600
 
-        done = await asyncio.to_thread(cli, "set", left, "target1=14", "--json")
+        done = await asyncio.to_thread(cli, "set", left, "target1=14.002", "--json")
         tick = json.loads(done.stdout)["tick"]
+        assert json.loads(done.stdout) == {
+            "tick": tick,
+            "setpoints": {"target1": 14},
+            "warning": None,
+        }
         await until(lambda: tick in right.estimates, "that tick")
         assert [right.estimates[k].setpoints["target1"] for k in (tick - 1, tick)] == [12.4, 14]
         for values, text in (
             ({"target1": 25}, "from 0 to 20 cm"),
             ({"target2": 9}, "belongs to right"),
+            ({"target1": True}, "Give a number"),
         ):
             with pytest.raises(InputError, match=text):
                 await asyncio.to_thread(set_setpoints, left, values)
-        for request in (b"[]\n", b'{"set": {"target1": "x"}}\n', b"x" * (LONGEST_LINE + 2)):
+        wrong = b'{"set": {"target1": "x"}}\n', b'{"set": {"target1": true}}\n'
+        for request in (b"[]\n", *wrong, b"x" * (LONGEST_LINE + 2)):
             assert (await asyncio.to_thread(ask, f"{left}.set", request))["bad_input"]
 
         await fleet.stop("left", signal.SIGKILL)
@@ -80,6 +87,9 @@ async def test_a_set_point_is_changed_shown_and_kept_through_its_owners_restart(
             b'ebse_bound{state="h1"} 0.05',
         ):
             assert line in page
+        done = await asyncio.to_thread(cli, "set", left, "target1=0")
+        assert "target1 = 0" in done.stdout
+        assert "warning: By the model this cannot be reached: it needs pump" in done.stderr
     with pytest.raises(EbseError, match="no agent is there"):
         set_setpoints(folder / "nobody.sock", {"target1": 14})
 
