@@ -21,6 +21,8 @@ class Estimate:
     estimate while the status is guaranteed, or None for a state with no limit. `std` is the
     centralized estimate's standard deviation from the truth, by a Kalman design's own noise.
     `setpoints` are those in force, on their ramps, and `biases` what `offset_free` has found.
+    While the status says nothing but `settling`, `wider_bound` is the distance that does hold, and
+    `settling_s` about the most time left. Both are None where they are not known.
     """
 
     tick: int
@@ -33,6 +35,8 @@ class Estimate:
     std: Mapping[str, float] | None = None
     setpoints: Mapping[str, float] = field(default_factory=dict)
     biases: Mapping[str, float] = field(default_factory=dict)
+    wider_bound: Mapping[str, float | None] | None = None
+    settling_s: float | None = None
 
 
 def status_json(status: Status) -> dict[str, Any]:
@@ -58,7 +62,10 @@ def _steady_fields(estimate: Estimate) -> dict[str, Any]:
 
 
 def _last_fields(estimate: Estimate) -> dict[str, Any]:
-    return {"setpoints": estimate.setpoints, "biases": estimate.biases}
+    fields = {"setpoints": estimate.setpoints, "biases": estimate.biases}
+    if estimate.wider_bound is None:
+        return fields
+    return fields | {"wider_bound": estimate.wider_bound, "settling_s": estimate.settling_s}
 
 
 def encode(estimate: Estimate) -> bytes:
@@ -83,7 +90,7 @@ class Encoder:
         if (steady := self._texts.get(id(estimate.std))) is None:
             steady = self._texts[id(estimate.std)] = json.dumps(_steady_fields(estimate))[1:-1]
         first, last = json.dumps(_first_fields(estimate))[:-1], '"setpoints": {}, "biases": {}}'
-        if estimate.setpoints or estimate.biases:
+        if estimate.setpoints or estimate.biases or estimate.wider_bound:
             last = json.dumps(_last_fields(estimate))[1:]
         return f"{first}, {steady}, {last}\n".encode()
 
@@ -102,6 +109,8 @@ def decode(line: bytes) -> Estimate:
         fields.get("std"),
         fields.get("setpoints", {}),
         fields.get("biases", {}),
+        fields.get("wider_bound"),
+        fields.get("settling_s"),
     )
 
 

@@ -18,6 +18,9 @@ BUDGET = {"rule": "budget", "tolerance": {"zone1": 0.1, "zone2": 0.1}}
 def zones_file(folder, name="zones", **tables):
     """The starter network with an agent that only estimates, at a rate that the guest can keep."""
     raw = tomlkit.parse((ROOT / "ebse_can/examples/starter.toml").read_text("utf-8")).unwrap()
+    raw["controller"] = {"lqr": raw["controller"]["lqr"]}  # and no key that a release lacks
+    for agent in raw["agents"]:
+        del agent["sensors"][0]["stuck_s"]
     raw["agents"].append({"name": "display", "id": 3})
     raw["simulation"]["process_noise"] = [0.05, 0.05]
     raw |= {"rate_hz": 5, "protocol": {"window_s": 0.08}, "reset": {"period_s": 4}} | tables

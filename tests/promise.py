@@ -1,11 +1,19 @@
 """The promise: an estimate that is published as guaranteed is within the bound.
 
 The one exception is the lag of docs/method.md, before an agent can know that a frame is missing.
+
+The second promise is about the plant: a fault that has been noticed moves no input further than the
+same sensor's silence would.
 """
+
+import math
+import random
 
 import numpy as np
 
 from ebse_can.core.estimation import state_bounds
+from ebse_can.sim.faults import Script, lying_sensor
+from ebse_can.sim.world import World
 
 LONGEST_DELAY_TICKS = 6  # of one delay fault in `random_script`
 # Ticks after a short fault's end until it shows. None: with the sender's next heartbeat.
@@ -41,8 +49,32 @@ def unknowable(protocol, faults, ticks):
     return excused
 
 
-def excess(protocol, blocks):
-    """By tick and agent: the distance in bounds, where the status said that it was within them."""
+def says_sensor_failed(board):
+    """Or that the loop carries on without one."""
+    noticed = "sensor_failed", "sensor_out_of_range", "degraded"
+    return any(
+        f.reason in noticed and f.agent == board.member.name for f in board.agent.status.faults
+    )
+
+
+class Claims:
+    """What agents published beside the guarantee: wider bounds, and failures of their sensors."""
+
+    def __init__(self):
+        self.factors, self.noticed_ticks, self._failed = {}, [], {}
+
+    def on_close(self, board):
+        if board.row is None:
+            return
+        if board.agent.status.faults and (settling := board.agent.settling):
+            self.factors[board.row.tick, board.member.rank] = settling.factor
+        if (failed := board.agent._sampler.failed) & ~self._failed.get(board, 0):
+            self.noticed_ticks.append(board.row.tick)
+        self._failed[board] = failed
+
+
+def excess(protocol, blocks, claims=None):
+    """By tick and agent: the distance, as a share of what the agent said that it was within."""
     central, estimates, sure = (
         np.concatenate([getattr(block, key) for block in blocks])
         for key in ("central", "estimates", "guaranteed")
@@ -53,13 +85,18 @@ def excess(protocol, blocks):
     rounding = 1e-3 * np.array(protocol.check.units[: len(bounds)])
     rounding = rounding + 1e-6 * np.abs(central - network.operating_point).max(axis=0)
     distance = np.abs(estimates - central[:, None]) / (bounds * (1 + 1e-6) + rounding)
-    return np.where(sure > 0, distance.max(axis=2), 0.0)
+    claimed = np.where(sure > 0, 1.0, np.inf)
+    for place, factor in claims.factors.items() if claims else ():
+        claimed[place] = factor
+    return np.where(np.isfinite(claimed), distance.max(axis=2) / claimed, 0.0)
 
 
-def check_promise(protocol, faults, blocks):
+def check_promise(protocol, faults, blocks, claims=None):
     """Return how many estimates were held to it."""
-    over = excess(protocol, blocks)
+    over = excess(protocol, blocks, claims)
     excused = unknowable(protocol, faults, len(over))
+    for tick in claims.noticed_ticks if claims else ():
+        excused[tick : tick + 3] = True  # until the others hear of it
     broken = np.argwhere((over > 1) & ~excused[:, None])
     assert not len(broken), f"tick, agent {broken[0]}: {over[tuple(broken[0])]:.4g} bounds off"
     for agent, column in enumerate((over > 1).T):
@@ -67,3 +104,39 @@ def check_promise(protocol, faults, blocks):
         longest = max(np.diff(edges)[::2], default=0)
         assert longest <= 2 * lag_ticks(protocol, faults), f"agent {agent}: off for {longest} ticks"
     return int((over[~excused] > 0).sum())
+
+
+def check_second_promise(protocol, seed, ticks):
+    """Run with a sensor that lies, and again with it silent wherever that was noticed.
+
+    Return at how many ticks it was.
+    """
+    network, noticed = protocol.network, set()
+    fault = lying_sensor(network, random.Random(f"lies {seed}"), ticks / network.rate_hz)
+    liar = network.agent(fault.agents[0])
+    struck = [
+        place for place, i in enumerate(liar.outputs) if network.outputs[i].name in fault.outputs
+    ]
+
+    def inputs_of(silenced):
+        world, applied = World(protocol, seed, Script(faults=[fault])), []
+        lie = world._sensor_faults.apply
+
+        def read(values, board, tick, faults):
+            lie(values, board, tick, faults)
+            for place in struck if board.member is liar and tick in silenced else ():
+                values[place] = math.nan
+
+        def on_close(board):
+            applied.extend(board.agent.applied.values())
+            if board.faults[fault.kind] and not silenced and says_sensor_failed(board):
+                noticed.add(board.agent.tick)
+
+        world._sensor_faults.apply, world.on_close = read, on_close
+        world.run(1.5 * ticks / network.rate_hz)
+        return np.array(applied)
+
+    lying = inputs_of(())
+    apart = np.abs(lying - inputs_of(noticed)).max() if noticed else 0
+    assert apart == 0, f"{fault.kind} of {fault.outputs} moved an input by {apart:.3g} more"
+    return len(noticed)

@@ -21,7 +21,7 @@ from ebse_can.sim.faults import Script, random_script
 from ebse_can.sim.world import World
 from ebse_can.wire.messages import HEARTBEAT_TICK_BITS
 from tests.ceilings import BusWatch, ContactWatch, work_ceiling
-from tests.promise import check_promise, lag_ticks
+from tests.promise import Claims, check_promise, check_second_promise, lag_ticks
 from tests.support import (
     REACTOR_BUDGET,
     TANKS_BUDGET,
@@ -39,11 +39,28 @@ PASSING = {"settling", "sensor_out_of_range", "congested"}
 RANDOM_NETWORKS, LARGER_NETWORKS = 701, 41
 LINES = 4, 6, 8, 12, 16, 16, 24, 32, 32, 48, 64  # stations
 LINE_SEEDS, LARGER_SEEDS = 49, 24  # modulo 50
+LYING_SEEDS = 3  # modulo 10
 MOST_WATCHED = 6  # each is held against all others on every tick
 SHORT_FROM_SEED = 2200  # from here on, runs are shorter and their faults denser
 FAILED_ONCE = [5, 12, 13, 26, 85, 142, 394, 479, 533, 786, 790, 1337, 1529, 1601]
 FAILED_ONCE += [321, 3242, 3277, 3425, 3427, 3766, 4724, 6626, 7806]
-FAILED_ONCE += [51010, 60022, 60183, 60325, 61069, 61268, 62199, 62890, 63592, 64849, 65449, 66073]
+FAILED_ONCE += [
+    51010,
+    60022,
+    60183,
+    60325,
+    61069,
+    61268,
+    62199,
+    62890,
+    63592,
+    64849,
+    65449,
+    66073,
+    67099,
+    67999,
+    71296,
+]
 
 
 @cache
@@ -119,6 +136,9 @@ def random_protocol(number, agents=(2, 4)):
                 {"at_s": rng.uniform(0, 4), "name": "r", "value": rng.uniform(-0.5, 0.5)}
                 for _ in range(4)
             ]
+    chance = random.Random(number)
+    for group in (group for agent in raw["agents"] for group in agent["sensors"]):
+        group["stuck_s"] = chance.choice([None, 0.12, 0.3])
     return Protocol(network_from(raw))
 
 
@@ -256,6 +276,8 @@ def run_schedule(seed):
     chosen, faulty, fixed = network_of(seed)
     short, network, schedule = seed >= SHORT_FROM_SEED, chosen.network, chosen.schedule
     script = random_script(network, seed, faulty / network.rate_hz)
+    if seed % 10 == LYING_SEEDS and network.F is not None:
+        check_second_promise(chosen, seed, faulty)
     # The 8-bit counters wrap in every schedule. Some wait until the 14-bit ones are about to.
     start = (1 << HEARTBEAT_TICK_BITS) - faulty // 2 if seed % 500 == 33 and not short else 0
     shift_s = start / network.rate_hz
@@ -266,7 +288,12 @@ def run_schedule(seed):
     blocks, bus = [], BusWatch(chosen)
     world = World(chosen, seed, Script(clocks=script.clocks, faults=faults), [blocks.append], bus)
     bus.boards, watch = world.boards, LagWatch(world)
-    watches = [watch, ContactWatch(world), healing := HealWatch(world, seed % 50 == LINE_SEEDS)]
+    watches = [
+        watch,
+        claims := Claims(),
+        ContactWatch(world),
+        healing := HealWatch(world, seed % 50 == LINE_SEEDS),
+    ]
     world.on_close = lambda board: [each.on_close(board) for each in watches]
     most_objects = 1000 + schedule.history_ticks * (24 + 6 * len(network.agents))
     quiet = max(QUIET_TICKS * fixed, (3 if short else 5) * schedule.timeout_ticks)
@@ -292,7 +319,7 @@ def run_schedule(seed):
     assert (np.ptp(estimates, axis=0) <= 10 * watch.units + 1e-6 * np.abs(estimates[0])).all()
     assert all(tick.setpoints.targets == ticks[0].setpoints.targets for tick in ticks)
     summary = world.finish() | {"ticks_to_heal": healing.unwell_tick - healing.from_tick}
-    return watch.checked, check_promise(chosen, faults, blocks), summary
+    return watch.checked, check_promise(chosen, faults, blocks, claims), summary
 
 
 def is_calm(board):

@@ -100,7 +100,9 @@ def print_demo_summary(summary: dict[str, Any], units: Sequence[str]) -> None:
             f"The rig held the plant for {summary['held_s']:.3g} s. The model is wrong then, which "
             "costs frames."
         )
-    kinds = ", ".join(f"{entry['frames']} {kind}" for kind, entry in traffic["by_kind"].items())
+    kinds = ", ".join(
+        f"{entry['frames']} {kind}" for kind, entry in traffic["by_kind"].items() if entry["frames"]
+    )
     frames = (
         f"Every frame is counted: {traffic['frames']} against {traffic['periodic_frames']} "
         f"({kinds}). Bus load {traffic['bus_load']:.2%}, with the {summary['rule']} rule."

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import textwrap
 from typing import Any
 
 from ebse_can.cli import _options
@@ -101,6 +102,7 @@ def _print_guarantees(result: dict[str, Any]) -> None:
         for key, what, needs in _PAPER:
             print(f"  {what}: " + (f"needs {needs}" if paper[key] is None else f"{paper[key]:.3g}"))
     _print_bus(result)
+    _print_guards(result)
     if result["losses"]:
         print("\nIf one thing is lost")
         losses = [
@@ -116,6 +118,27 @@ def _print_guarantees(result: dict[str, Any]) -> None:
         for lost, verdict, radius, why in losses:
             shown = "overflows" if radius is None else f"{radius:.4f}"
             print(f"  {lost:{width}}  {verdict:10}  radius {shown}: {why}")
+
+
+def _print_guards(result: dict[str, Any]) -> None:
+    if not result["guards"]:
+        return
+    lines = []
+    if biases := result["biases"]:
+        each = (f"{k} ({f'up to {v:g}' if v else 'no limit'})" for k, v in biases.items())
+        lines.append(f"offset_free has its biases on {', '.join(each)}; offset_on chooses others.")
+    for key, against in (("stuck_s", "has frozen"), ("offset_limit", "has fallen off or frozen")):
+        if names := [name for name, guards in result["guards"].items() if key in guards]:
+            lines.append(f"{key} guards {', '.join(names)} against a sensor that {against}.")
+    if names := result["unguarded"]:
+        lines.append(
+            f"No guard: {', '.join(names)}. A sensor that has frozen or fallen off is believed, "
+            "and can drive them to their limits. Give the sensors stuck_s, or set "
+            "controller.offset_free and offset_limit."
+        )
+    print("\nIf a sensor lies")
+    for line in lines:
+        print(textwrap.fill(line, 98, initial_indent="  ", subsequent_indent="  "))
 
 
 def _print_bus(result: dict[str, Any]) -> None:
@@ -148,5 +171,6 @@ def _print_bus(result: dict[str, Any]) -> None:
         f"  Time to heal: from the end of a long fault, all agents agree again within about "
         f"{result['rejoin_s']:.2g} s,\n  and have the guarantee within about "
         f"{result['heal_s']:.2g} s. Housekeeping never takes over "
-        f"{result['housekeeping_ceiling']:.0%} of a second."
+        f"{result['housekeeping_ceiling']:.0%} of a second.\n"
+        f"  In mid-run, monitor and replay have an estimate within {result['snapshot_s']:.3g} s."
     )

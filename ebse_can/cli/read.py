@@ -15,8 +15,12 @@ def add_socket(parser: argparse.ArgumentParser) -> None:
 
 
 def socket_path(arguments: argparse.Namespace) -> str:
+    """A bare name is a systemd instance's, unless it is here, or is named like a socket."""
     path: str = arguments.socket
-    return path if "/" in path or os.path.exists(path) else f"/run/ebse-can/{path}/estimate.sock"
+    of_instance = f"/run/ebse-can/{path}/estimate.sock"
+    if "/" in path or os.path.exists(path):
+        return path
+    return path if path.endswith(".sock") and not os.path.exists(of_instance) else of_instance
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,5 +39,8 @@ def run(arguments: argparse.Namespace) -> None:
             else:
                 shown = [*(estimate.state or {}).items(), *estimate.setpoints.items()]
                 values = "  ".join(f"{name}={value:.6g}" for name, value in shown)
-                print(f"{estimate.tick}  {values}  [{estimate.status}]")
+                left = (
+                    "" if estimate.settling_s is None else f", {estimate.settling_s:.0f} s at most"
+                )
+                print(f"{estimate.tick}  {values}  [{estimate.status}{left}]")
             sys.stdout.flush()

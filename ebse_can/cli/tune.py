@@ -5,6 +5,7 @@ the setting. The new file keeps the old one's comments.
 """
 
 import argparse
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -96,6 +97,11 @@ def run(arguments: argparse.Namespace) -> None:
                 values = [*(point[key] for key in keys), *point["rms_from_central"].values()]
                 curve.write(csv_numbers(values))
     print_json(result) if arguments.json else _print(result, dict(arguments.tolerance))
+    sys.stdout.flush()
+    written = [f"Wrote {path}." for path in paths if path]
+    if not arguments.out:
+        written.append("The network file is unchanged. Give --out to write the tuned one.")
+    print(" ".join(written), file=sys.stderr)
 
 
 def _wanted(network: "Network", arguments: argparse.Namespace) -> dict[str, float]:
@@ -113,8 +119,6 @@ def _wanted(network: "Network", arguments: argparse.Namespace) -> dict[str, floa
 
 
 def _rows(network: "Network", arguments: argparse.Namespace, seconds: float) -> "Rows":
-    import sys
-
     from ebse_can.sim.offline import Quantizer, simulated_rows
 
     if arguments.data:

@@ -24,9 +24,30 @@ class Agent(Node):
         epoch = self._epoch
         assert epoch
         self.sampled = tick = epoch.history.at(self.tick)
+        failed = self._sampler.out_of_range, self._sampler.stuck
         self._sampler.take(tick, values)
+        if self._sampler.failed:
+            self._note_sensors(values, *failed)
         if updates := epoch.decide(tick, self._now_ns):
             epoch.send(self.tick, updates, self._now_ns)
+
+    def _note_sensors(self, values: Sequence[float], was_outside: int, was_stuck: int) -> None:
+        """A driver logs its own failures. These two only we can see."""
+        network, readings = (
+            self.protocol.network,
+            dict(zip(self.member.outputs, values, strict=True)),
+        )
+        for i in self.member.outputs_of(self._sampler.out_of_range & ~was_outside):
+            if not (output := network.outputs[i]).in_range(readings[i]):
+                self.notes.append(
+                    f"{output.name}: {readings[i]:g} is outside its range, so it counts as "
+                    "missing. Check the sensor and its wiring."
+                )
+        for i in self.member.outputs_of(self._sampler.stuck & ~was_stuck):
+            self.notes.append(
+                f"{network.outputs[i].name}: it has stayed at {readings[i]:g} for its stuck_s, "
+                "so it counts as missing until it changes. Check the sensor, or raise stuck_s."
+            )
 
     def close(self) -> Vector:
         """Correct, and set `estimate` and `status`. Return what to apply, if we control."""

@@ -186,7 +186,7 @@ class Listener:
     def last_reset(self) -> int | None:
         if self._replica is None:
             return None
-        tick = max(self._replica.results.last_result, self._replica.results.last_call)
+        tick = self._replica.results.last_reset
         return tick if tick >= 0 else None
 
     def peer(self, rank: int) -> Peer | None:

@@ -34,6 +34,10 @@ class Estimates:
             network.inputs[i].name: u + network.inputs[i].operating_point
             for i, u in self._agent.applied.items()
         }
+        wider_bound = settling_s = None
+        if status.faults and status is self._agent.status and (settling := self._agent.settling):
+            wider_bound = {k: bound and bound * settling.factor for k, bound in self._bound.items()}
+            settling_s = settling.ticks / network.rate_hz
         return Estimate(
             tick=number,
             time_s=protocol.schedule.start_ns(number) / 1e9,
@@ -45,4 +49,6 @@ class Estimates:
             std=self._stds[number % len(self._stds)] if self._stds else None,
             setpoints=setpoints,
             biases=biases,
+            wider_bound=wider_bound,
+            settling_s=settling_s,
         )

@@ -50,7 +50,8 @@ class Ledger:
         if Fault(Reason.TICK_MISSED, member.name) not in estimate.status.faults:
             tick.sampled.add(member.rank)
 
-    def add_frame(self, tick: int, message: Message) -> None:
+    def add_frame(self, tick: int, message: Message, data: bytes = b"") -> None:
+        self._recorder.snapshots.add(message, data)
         self._open[max(tick, self.next_tick)].frames.append(message)
 
     def close_tick(self, x: Vector, y: Vector, inputs_before: Vector) -> None:
@@ -58,10 +59,11 @@ class Ledger:
         network, number = self._network, self.next_tick
         tick = self._open.pop(number, _OpenTick())
         counts: list[int | None] = [None] * len(y)
+        read = network.counts(y)
         for rank in tick.sampled:
             for group in network.agents[rank].sensors:
                 for i in () if number % group.every else group.channels:
-                    counts[i] = network.outputs[i].count(y[i])
+                    counts[i] = read[i]
         self._in_range = all(o.in_range(value) for o, value in zip(network.outputs, y, strict=True))
         self._recorder.add(
             x,

@@ -152,7 +152,7 @@ class Session:
                     tick = self.tick
                     if isinstance(payload, Data):
                         tick = min(tick, unwrap(payload.tick, protocol.tick_mask, tick))
-                    self._ledger.add_frame(min(tick, self._ticks - 1), message)
+                    self._ledger.add_frame(min(tick, self._ticks - 1), message, frame.data)
                     self.recent.add_frame(tick, message)
         for tick in range(self.recent.tick + 1, self.tick + 1):
             x, y, _ = self._plant.row(tick)

@@ -9,6 +9,7 @@ from ebse_can.core.estimation import radius_without, state_bounds
 from ebse_can.core.protocol import Protocol
 from ebse_can.design.bounds import Limits, paper_bounds
 from ebse_can.design.certificate import find_certificate
+from ebse_can.design.guards import actuator_guards, biased_channels
 from ebse_can.design.losses import single_losses
 from ebse_can.design.reach import setpoint_reach
 from ebse_can.errors import DesignError
@@ -76,6 +77,10 @@ def check_network(network: Network, limits: Limits) -> dict[str, Any]:
             )
         result["setpoints"] = setpoint_reach(network, problems, advice)
         result["losses"] = single_losses(network)
+        result["biases"], result["guards"] = biased_channels(network), actuator_guards(network)
+        result["unguarded"] = [name for name, guards in result["guards"].items() if not guards]
+        if 0 < len(network.biases) < len(network.outputs):
+            advice.append("With fewer biases than outputs, other disturbances can leave an offset.")
     return result | {"ok": not problems, "problems": problems, "advice": advice}
 
 
@@ -92,6 +97,7 @@ def _bus(protocol: Protocol) -> dict[str, Any]:
         "ids": [ids[0], ids[-1]],
         "peer_timeout_s": (schedule.timeout_ticks + 1) / protocol.network.rate_hz,
         "housekeeping_ceiling": protocol.housekeeping_ceiling,
+        "snapshot_s": protocol.snapshot_s,
         "rejoin_s": schedule.rejoin_ticks / protocol.network.rate_hz,
         "heal_s": protocol.heal_ticks / protocol.network.rate_hz,
         "settling_s": protocol.settling_ticks / protocol.network.rate_hz,

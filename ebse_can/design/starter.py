@@ -20,7 +20,8 @@ _SENSOR_CHOICES = """\
 #   driver = "hwmon", device = "tmp102",  channel = "temp1"
 #   driver = "iio",   device = "ads1015", channel = "voltage0"
 #   driver = "file",  path = "/sys/class/thermal/thermal_zone0/temp", scale = 0.001
-# Write one key on each line. Any driver takes scale and offset."""
+# Write one key on each line. Any driver takes scale and offset. For a file that another program
+# writes, set max_age_s, so that it fails when that program stops."""
 _ACTUATOR_CHOICES = """\
 # For a real actuator, put one of these in place of the two lines below.
 #   driver = "pwm", device = "pwmchip0", channel = 0, frequency_hz = 100, scale = 0.01

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ebse_can.errors import DesignError
+from ebse_can.errors import DesignError, InputError, suggest
 from ebse_can.network.model import Array, Channel, State
 
 _INDEPENDENT = 1e-6
@@ -19,6 +19,7 @@ class Disturbances:
     """
 
     states: tuple[State, ...]
+    channels: tuple[str, ...]  # the input or output that each is on
     Bd: Array
     Cd: Array
     innovation: Array
@@ -31,11 +32,12 @@ def choose_disturbances(
     inputs: tuple[Channel, ...],
     outputs: tuple[Channel, ...],
     tracked: set[int],
+    names: list[str] | None,
 ) -> Disturbances:
     """As many biases as there are outputs, which is what leaves no offset whatever the cause.
 
     Biases on inputs come first, then on outputs that follow no set-point. One that the outputs
-    cannot tell from those before it is passed over.
+    cannot tell from those before it is passed over. `names` are the user's own choice.
     """
     A, B, C = model
     n, p, q = len(A), len(outputs), len(inputs)
@@ -45,23 +47,41 @@ def choose_disturbances(
     spans = np.array([(c.high - c.low) * c.resolution for c in inputs + outputs])
     relative = innovation * spans / spans[q:, None]
     chosen: list[int] = []
-    for i in sorted(range(q + p), key=lambda i: i - q in tracked):
+    channels = inputs + outputs
+    named = _places(names, channels) if names else []
+    for i in named or sorted(range(q + p), key=lambda i: i - q in tracked):
         if len(chosen) < p and np.linalg.norm(relative[:, i]) > _INDEPENDENT**2:
             columns = relative[:, [*chosen, i]]
             sizes = np.linalg.svd(columns / np.linalg.norm(columns, axis=0), compute_uv=False)
             chosen += [i] * bool(sizes[-1] > _INDEPENDENT)
+        if named and chosen[-1:] != [i]:
+            raise DesignError(
+                f"controller.offset_on: at rest, the outputs cannot tell a bias on "
+                f"{channels[i].name} from {'those before it' if chosen else 'none'}. Remove it."
+            )
     if not chosen:
         raise DesignError(
             "controller.offset_free: no constant disturbance would show in the outputs. Remove it."
         )
-    channels = inputs + outputs
     return Disturbances(
         tuple(State(f"{channels[i].name}_bias", channels[i].unit, 0.0) for i in chosen),
+        tuple(channels[i].name for i in chosen),
         Bd[:, chosen],
         Cd[:, chosen],
         innovation[:, chosen],
         (prior - L @ innovation)[:, chosen],
     )
+
+
+def _places(names: list[str], channels: tuple[Channel, ...]) -> list[int]:
+    known = [channel.name for channel in channels]
+    for name in names:
+        if name not in known:
+            cure = suggest(name, known)
+            raise InputError(f"controller.offset_on: no input or output {name!r}. {cure}")
+        if names.count(name) > 1:
+            raise InputError(f"controller.offset_on: {name!r} is repeated. Name it once.")
+    return [known.index(name) for name in names]
 
 
 def with_disturbances(A: Array, B: Array, C: Array, d: Disturbances) -> tuple[Array, Array, Array]:

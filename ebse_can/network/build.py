@@ -13,7 +13,7 @@ from ebse_can.files.tables import read_toml, validate
 from ebse_can.network import gains
 from ebse_can.network.design import Size, controller_gain, extend, observer_gain, shaped
 from ebse_can.network.matrices import inline_matrices
-from ebse_can.network.members import check_names, make_channels, make_members
+from ebse_can.network.members import check_names, check_stuck_times, make_channels, make_members
 from ebse_can.network.model import Network, State
 from ebse_can.network.schema import NetworkFile, TriggerTable
 from ebse_can.network.setpoints import make_setpoints
@@ -144,6 +144,7 @@ def _build(file: NetworkFile, source: str) -> Network:
             setpoints=setpoints,
         )
     )
+    check_stuck_times(file)
     for matrix in (network.A, network.B, network.C, network.L, network.F, network.x0):
         if matrix is not None:
             matrix.setflags(write=False)

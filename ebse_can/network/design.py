@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ebse_can.errors import DesignError, InputError
+from ebse_can.errors import DesignError, InputError, suggest
 from ebse_can.network import augment, gains, periodic
-from ebse_can.network.model import Array, Network, State
+from ebse_can.network.model import Array, Network, OffsetLimit, State
 from ebse_can.network.schema import Matrix, NetworkFile, WeightsTable
 from ebse_can.network.setpoints import steady_state
 
@@ -93,10 +93,13 @@ def extend(network: Network) -> Network:
     kalman = file.observer.kalman
     Q, R = (np.array(kalman.Q), np.array(kalman.R)) if kalman else (None, None)
     biases: tuple[State, ...] = ()
+    biased: tuple[str, ...] = ()
     Bd, Cd, N, rest = np.zeros((n, 0)), np.zeros((len(C), 0)), None, None
     if controller and controller.offset_free and _is_stable(network):
         tracked = {setpoint.output for setpoint in network.setpoints}
-        d = augment.choose_disturbances((A, B, C), L, network.inputs, network.outputs, tracked)
+        channels = network.inputs, network.outputs
+        d = augment.choose_disturbances((A, B, C), L, *channels, tracked, controller.offset_on)
+        biased = d.channels
         rate, biases, Bd, Cd = _bias_rate(network), d.states, d.Bd, d.Cd
         if Q is not None and R is not None:
             std = periodic.kalman_cycle(A, C, Q, R, [list(range(len(C)))], L)[1].innovation_std[0]
@@ -125,7 +128,29 @@ def extend(network: Network) -> Network:
     extended = replace(
         network, A=A, B=B, C=C, L=cycle[0], F=F, x0=x0, biases=biases, N=N, inputs_at_rest=rest
     )
-    return _delayed(replace(extended, later_gains=tuple(cycle[1:]), noise=noise))
+    limits = _offset_limits(network, biased) if biased else ()
+    return _delayed(
+        replace(extended, later_gains=tuple(cycle[1:]), noise=noise, offset_limits=limits)
+    )
+
+
+def _offset_limits(network: Network, biased: tuple[str, ...]) -> tuple[OffsetLimit, ...]:
+    assert network.file.controller is not None
+    owners = {network.inputs[i].name: a.rank for a in network.agents for i in a.inputs}
+    owners |= {network.outputs[i].name: a.rank for a in network.agents for i in a.outputs}
+    limits = []
+    for name, largest in network.file.controller.offset_limit.items():
+        if name not in owners:
+            cure = suggest(name, owners)
+            raise InputError(f"controller.offset_limit: no input or output {name!r}. {cure}")
+        if name not in biased:
+            raise InputError(
+                f"controller.offset_limit: {name} has no bias, so that limit would guard nothing. "
+                f"The biases are on {', '.join(biased)}. Limit those, or choose others with "
+                "controller.offset_on."
+            )
+        limits.append(OffsetLimit(len(network.states) + biased.index(name), largest, owners[name]))
+    return tuple(limits)
 
 
 def _is_stable(network: Network) -> bool:

@@ -123,7 +123,8 @@ def make_members(file: NetworkFile) -> tuple[Member, ...]:
             if sensor.threshold is None and file.trigger.rule == "paper":
                 raise InputError(f"{place}.threshold: the paper's trigger needs one. Add it.")
             group = outputs.claim(place, sensor.outputs, sensor.threshold or 0.0)
-            sensors.append(replace(group, every=sensor.every, gate=sensor.gate))
+            stuck = math.ceil(sensor.stuck_s * file.rate_hz - 1e-9) if sensor.stuck_s else None
+            sensors.append(replace(group, every=sensor.every, gate=sensor.gate, stuck_ticks=stuck))
         actuators = tuple(
             inputs.claim(f"agents[{i}].actuators[{j}]", each.inputs, each.threshold)
             for j, each in enumerate(agent.actuators)
@@ -133,3 +134,14 @@ def make_members(file: NetworkFile) -> tuple[Member, ...]:
     outputs.require_all("sensors")
     inputs.require_all("actuators")
     return tuple(sorted(members, key=lambda member: member.rank))
+
+
+def check_stuck_times(file: NetworkFile) -> None:
+    for i, agent in enumerate(file.agents):
+        for j, sensor in enumerate(agent.sensors):
+            if sensor.stuck_s and sensor.stuck_s * file.rate_hz <= sensor.every + 1e-9:
+                raise InputError(
+                    f"agents[{i}].sensors[{j}].stuck_s: the group is read every "
+                    f"{sensor.every / file.rate_hz:g} s, so two equal readings would fail it. Give "
+                    "a time in which a working sensor is sure to change."
+                )

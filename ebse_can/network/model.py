@@ -68,6 +68,14 @@ class Group:
     threshold: float
     every: int = 1  # a sensor group is read on the ticks that this divides
     gate: float | None = None
+    stuck_ticks: int | None = None  # it has failed once its readings have not changed for this long
+
+
+@dataclass(frozen=True, slots=True)
+class OffsetLimit:
+    state: int  # the bias's place
+    largest: float
+    owner: int  # the rank of the agent with that input or output
 
 
 @dataclass(frozen=True, slots=True)
@@ -173,6 +181,7 @@ class Network:
     inputs_at_rest: Array | None = None  # the u that holds each set-point
     later_gains: tuple[Array, ...] = ()  # L on the cycle's other ticks
     noise: Noise | None = None
+    offset_limits: tuple[OffsetLimit, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Network {self.name!r} from {self.source}>"
@@ -235,6 +244,16 @@ class Network:
         """By output name: it is read on the ticks that this divides."""
         groups = [group for agent in self.agents for group in agent.sensors]
         return {self.outputs[i].name: group.every for group in groups for i in group.channels}
+
+    def counts(self, values: Sequence[float]) -> list[int | None]:
+        """Of all outputs. A group with a value out of range has none."""
+        pairs = list(zip(self.outputs, values, strict=True))
+        counts: list[int | None] = [c.count(y) if c.in_range(y) else None for c, y in pairs]
+        for group in (g for a in self.agents for g in a.sensors) if None in counts else ():
+            if any(counts[i] is None for i in group.channels):
+                for i in group.channels:
+                    counts[i] = None
+        return counts
 
     def by_state(self, values: Array) -> dict[str, float]:
         return dict(zip(self.state_names, values[: len(self.states)].tolist(), strict=True))

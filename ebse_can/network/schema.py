@@ -148,11 +148,14 @@ class ControllerTable(FrozenTable):
     setpoints: Annotated[list[SetpointTable], _at_most(MAX_INPUTS)] = []
     offset_free: bool = False
     offset_time_s: Annotated[float, Limits(gt=0, le=1e9)] | None = None
+    offset_on: Annotated[list[str], Limits(min_length=1)] | None = None
+    offset_limit: dict[str, Positive] = {}
 
     def check(self) -> None:
         _one_of(self, "F", "K", "lqr")
-        if self.offset_time_s and not self.offset_free:
-            raise ValueError("offset_time_s is for offset_free = true. Add that, or remove it.")
+        for key in ("offset_time_s", "offset_on", "offset_limit"):
+            if getattr(self, key) and not self.offset_free:
+                raise ValueError(f"{key} is for offset_free = true. Add that, or remove it.")
 
 
 class ResetTable(FrozenTable):
@@ -182,6 +185,7 @@ class SensorTable(FrozenTable):
     threshold: NonNegative | None = None
     every: Annotated[int, Limits(ge=1)] = 1
     gate: Positive | None = None
+    stuck_s: Annotated[float, Limits(gt=0, le=1e9)] | None = None
 
 
 class ActuatorTable(FrozenTable):

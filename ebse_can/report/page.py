@@ -9,7 +9,7 @@ from ebse_can.report.plots import MOST_PANELS, Plots
 from ebse_can.report.series import AVERAGE_TICKS, Series
 from ebse_can.results.wording import misfit_text
 
-_COUNTED = " Every frame is counted; resets include the snapshots for listeners."
+_COUNTED = " Every frame is counted."
 PAGE_STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 1000px;
        margin: 1.5rem auto; padding: 0 1rem; overflow-wrap: anywhere; }

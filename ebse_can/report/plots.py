@@ -37,6 +37,7 @@ _KIND_COLORS = {
     "sync": "#cc79a7",
     "request": "#d55e00",
     "reset": "#009e73",
+    "snapshot": "#7fcfb9",
     "heartbeat": "#56b4e9",
     "setpoint": "#000000",
 }

@@ -10,7 +10,12 @@ import numpy as np
 from ebse_can.core.estimation import Vector
 from ebse_can.core.protocol import Protocol
 from ebse_can.network.model import Array
-from ebse_can.results.traffic import group_names, groups_by_message, summarize_traffic
+from ebse_can.results.traffic import (
+    SnapshotCounter,
+    group_names,
+    groups_by_message,
+    summarize_traffic,
+)
 from ebse_can.wire.messages import Message
 
 _BLOCK_VALUES = 50_000
@@ -47,6 +52,7 @@ class Recorder:
         self._guaranteed: list[Sequence[bool]] = []
         self._sent_at: list[tuple[int, tuple[int, ...]]] = []
         self.sent: Counter[Message] = Counter()
+        self.snapshots = SnapshotCounter(protocol)  # whoever has the frames' data feeds it
         self.ticks = 0
         self._group_sends = np.zeros(len(self._names))
         self._largest, self._largest_apart = np.zeros(n), np.zeros(n)
@@ -128,7 +134,9 @@ class Recorder:
             "seconds": self.ticks / network.rate_hz,
             "measurements_sent": float(np.average(rates[: len(sizes)], weights=sizes)),
             "send_rate": dict(zip(self._names, rates, strict=True)),
-            "traffic": summarize_traffic(self._protocol, self.sent, self.ticks),
+            "traffic": summarize_traffic(
+                self._protocol, self.sent, self.ticks, self.snapshots.sent
+            ),
             "max_from_central": network.by_state(self._largest),
             "max_between_agents": network.by_state(self._largest_apart),
             **{

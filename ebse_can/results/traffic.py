@@ -7,8 +7,9 @@ from typing import Any
 from ebse_can.core.protocol import Protocol
 from ebse_can.network.model import Network
 from ebse_can.wire.frame import frame_bits
-from ebse_can.wire.messages import Kind, Message
+from ebse_can.wire.messages import Kind, Message, Step
 from ebse_can.wire.packing import Packer
+from ebse_can.wire.payloads import RoundStep
 
 KIND_NAMES = {
     Kind.MEASUREMENT: "measurement",
@@ -69,15 +70,41 @@ def _periodic_traffic(protocol: Protocol, ticks: int) -> tuple[int, int]:
     return frames, bits
 
 
-def summarize_traffic(protocol: Protocol, sent: Counter[Message], ticks: int) -> dict[str, Any]:
+class SnapshotCounter:
+    """A snapshot has the same messages as a reset. Only its first frame says which it is."""
+
+    def __init__(self, protocol: Protocol) -> None:
+        self._codec = protocol.codec
+        self._senders: set[int] = set()  # whose last step was a snapshot
+        self.sent: Counter[Message] = Counter()
+
+    def add(self, message: Message, data: bytes) -> None:
+        if message.kind not in (Kind.ROUND, Kind.STATE):
+            return
+        if isinstance(head := self._codec.decode(message, data), RoundStep):
+            self._senders.discard(message.sender)
+            self._senders |= {message.sender} if head.step == Step.SNAPSHOT else set()
+        self.sent[message] += message.sender in self._senders
+
+
+def summarize_traffic(
+    protocol: Protocol,
+    sent: Counter[Message],
+    ticks: int,
+    snapshots: Counter[Message] | None = None,
+) -> dict[str, Any]:
     """Bits are counted with worst-case stuffing. The periodic figure has no housekeeping."""
     network = protocol.network
-    kinds = {name: {"frames": 0, "bits": 0} for name in KIND_NAMES.values()}
+    kinds = {name: {"frames": 0, "bits": 0} for name in (*KIND_NAMES.values(), "snapshot")}
     busy_ns = 0
     for message, count in sent.items():
-        entry = kinds[KIND_NAMES[message.kind]]
-        entry["frames"] += count
-        entry["bits"] += count * bits_of(network, [message])
+        of_snapshots = min(snapshots[message], count) if snapshots else 0
+        for name, frames in (
+            (KIND_NAMES[message.kind], count - of_snapshots),
+            ("snapshot", of_snapshots),
+        ):
+            kinds[name]["frames"] += frames
+            kinds[name]["bits"] += frames * bits_of(network, [message])
         busy_ns += count * protocol.cost_ns(message)
     bits, ticks = sum(k["bits"] for k in kinds.values()), max(ticks, 1)
     periodic_frames, periodic_bits = _periodic_traffic(protocol, ticks)
@@ -88,5 +115,9 @@ def summarize_traffic(protocol: Protocol, sent: Counter[Message], ticks: int) ->
         "periodic_bits": periodic_bits,
         "bits_of_periodic": bits / periodic_bits,
         "bus_load": busy_ns / (ticks * protocol.schedule.period_ns),
-        "by_kind": {name: entry for name, entry in kinds.items() if entry["frames"]},
+        "by_kind": {  # scripts from before snapshots had their own entry look for "reset"
+            name: entry
+            for name, entry in kinds.items()
+            if entry["frames"] or (name == "reset" and kinds["snapshot"]["frames"])
+        },
     }

@@ -30,7 +30,9 @@ FaultKind = Literal[
     "slew",
     "spike",
     "load",
+    "stuck",
 ]
+OF_SENSORS = "sensor", "spike", "stuck"
 _Seconds = Annotated[float, Field(ge=0, le=1e9)]
 _NEEDS = {
     "loss": ("probability",),
@@ -70,7 +72,7 @@ class Fault(Table):
                 raise ValueError(f"a {self.kind} fault needs {key}. Add it.")
         if self.kind == "drift" and abs(self.ppm or 0) > 10_000:
             raise ValueError('no crystal is off by over 10000 ppm. For NTP, use kind = "slew".')
-        if self.outputs is not None and self.kind not in ("sensor", "spike"):
+        if self.outputs is not None and self.kind not in OF_SENSORS:
             raise ValueError(f"a {self.kind} fault takes no outputs. Remove them.")
         if self.to_s is not None and self.to_s <= self.from_s:
             raise ValueError("to_s is not after from_s. Make it later, or leave it out.")
@@ -116,12 +118,15 @@ def load_script(path: Path, network: Network) -> Script:
 
 
 def random_script(network: Network, seed: int, until_s: float) -> Script:
-    """Three to eight overlapping faults of any kind, all over by `until_s`."""
+    """Three to eight overlapping faults of any kind, and at times a sensor that lies.
+
+    All are over by `until_s`.
+    """
     rng, tick_s = random.Random(f"faults {seed}"), 1 / network.rate_hz
     names = [agent.name for agent in network.agents]
     faults = []
     for _ in range(rng.randint(3, 8)):
-        kind: FaultKind = rng.choice(get_args(FaultKind))
+        kind: FaultKind = rng.choice([each for each in get_args(FaultKind) if each != "stuck"])
         from_s = rng.uniform(0, 0.9 * until_s)
         # From a tick to several timeouts, evenly on a log scale.
         length_s = tick_s * math.exp(rng.uniform(0, math.log(400)))
@@ -144,4 +149,23 @@ def random_script(network: Network, seed: int, until_s: float) -> Script:
                 step_s=rng.choice((-3600, -0.3, 0.02, 3600)),
             )
         )
+    if rng.random() < 0.3:
+        faults.append(lying_sensor(network, rng, until_s))
     return Script(clocks=Clocks(drift_ppm=100, stamp_noise_s=50e-6), faults=faults)
+
+
+def lying_sensor(network: Network, rng: random.Random, until_s: float) -> Fault:
+    """One group is stuck, or one of its outputs is far out of range."""
+    agent = rng.choice([agent for agent in network.agents if agent.sensors])
+    outputs = [network.outputs[i] for i in rng.choice(agent.sensors).channels]
+    stuck, from_s = rng.random() < 0.5, rng.uniform(0, 0.7 * until_s)
+    span = (outputs[0].high - outputs[0].low) * outputs[0].resolution
+    return Fault(
+        kind="stuck" if stuck else "spike",
+        from_s=from_s,
+        to_s=rng.uniform(from_s + 0.1 * until_s, until_s),
+        agents=[agent.name],
+        outputs=[output.name for output in (outputs if stuck else outputs[:1])],
+        probability=1.0,
+        size=rng.choice((-2, 2)) * span,
+    )

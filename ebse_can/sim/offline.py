@@ -9,8 +9,16 @@ from operator import sub
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ebse_can.core.estimation import BareNetwork, CentralizedObserver, Frames, Tick, Vector
+from ebse_can.core.estimation import (
+    BareNetwork,
+    CentralizedObserver,
+    Frames,
+    StuckWatch,
+    Tick,
+    Vector,
+)
 from ebse_can.core.protocol import Protocol
 from ebse_can.network.model import Network
 from ebse_can.network.plant import Plant
@@ -40,9 +48,10 @@ class Quantizer:
 
     def __init__(self, network: Network) -> None:
         self._network = network
-        self._groups = [list(g.channels) for agent in network.agents for g in agent.sensors]
+        self._groups = [group for agent in network.agents for group in agent.sensors]
+        self._watches = {group: StuckWatch(group) for group in self._groups if group.stuck_ticks}
         self._missing = np.zeros(len(network.outputs) + len(network.inputs), dtype=int)
-        self._outside = self._missing.copy()
+        self._outside, self._stuck = self._missing.copy(), self._missing.copy()
 
     def read(self, recording: Recording) -> Iterator[Row]:
         network = self._network
@@ -50,7 +59,8 @@ class Quantizer:
         return self.rows(read_rows(recording, channel_names(network), network.rate_hz))
 
     def rows(self, values: Iterable[list[float]]) -> Iterator[Row]:
-        """A group with a missing output is missing as a whole. A missing input stays as it was."""
+        """As on a board, a value that is out of range or stuck is missing, and so is the rest of
+        its group. A missing input stays as it was."""
         network, p = self._network, len(self._network.outputs)
         channels = network.outputs + network.inputs
         step, low, high = np.array([(c.resolution, c.low, c.high) for c in channels]).T
@@ -58,29 +68,41 @@ class Quantizer:
         every, first = np.array([network.every.get(c.name, 1) for c in channels]), 0
         while block := list(islice(source, _BLOCK_ROWS)):
             steps = np.array(block) / step
-            absent = np.isnan(steps)
+            absent, outside = np.isnan(steps), (steps <= low - 1) | (steps >= high + 1)
             due = np.arange(first, first := first + len(block))[:, None] % every == 0
+            stuck = self._find_stuck(block, due & ~absent) & ~outside
             self._missing += (absent & due).sum(axis=0)
-            self._outside += (((steps <= low - 1) | (steps >= high + 1)) & due).sum(axis=0)
+            self._outside += (outside & due).sum(axis=0)
+            self._stuck += stuck.sum(axis=0)
+            absent |= outside | stuck
             whole = np.where(absent, 0, steps.clip(low, high).round()).astype(np.int64)
             counts, gaps = whole[:, :p].tolist(), absent.any(axis=1).tolist()
-            for row, sampled, has_gap in zip(block, counts, gaps, strict=True):
+            for row, sampled, has_gap, unread in zip(block, counts, gaps, absent, strict=True):
                 if has_gap:
                     for group in self._groups:
-                        if any(math.isnan(row[i]) for i in group):
-                            for i in group:
+                        if any(unread[i] for i in group.channels):
+                            for i in group.channels:
                                 sampled[i] = None
-                    inputs = [u if u == u else old for u, old in zip(row[p:], inputs, strict=True)]
+                    inputs = np.where(unread[p:], inputs, row[p:]).tolist()
                 else:
                     inputs = row[p:]
                 yield Row(sampled, inputs)
 
+    def _find_stuck(self, block: list[list[float]], read: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        stuck = np.zeros_like(read)
+        for group, watch in self._watches.items():
+            channels = list(group.channels)
+            for row in np.flatnonzero(read[:, channels].all(axis=1)):
+                stuck[row, channels] = watch.is_stuck([block[row][i] for i in channels])
+        return stuck
+
     def report(self) -> dict[str, dict[str, int]]:
-        """Warn of missing and clipped samples, and return their numbers."""
+        """Warn of the samples that could not be used, and return their numbers."""
         names, report = channel_names(self._network), {}
         for key, counts, text in (
             ("missing", self._missing, "Samples are missing, and the bound does not cover those"),
-            ("out_of_range", self._outside, "Samples are out of range, and were clipped"),
+            ("out_of_range", self._outside, "Samples are out of range, and count as missing"),
+            ("stuck", self._stuck, "Samples stayed the same for stuck_s, and count as missing"),
         ):
             report[key] = {n: c for n, c in zip(names, counts.tolist(), strict=True) if c}
             if report[key]:
@@ -113,8 +135,8 @@ def simulated_rows(
         return command
 
     for tick in range(ticks):
-        outputs, before = zip(network.outputs, both[n:], strict=True), u.copy()
-        yield Row([output.count(y) for output, y in outputs], control, both[:n], changes.get(tick))
+        before = u.copy()
+        yield Row(network.counts(both[n:]), control, both[:n], changes.get(tick))
         both = plant.step(tick + 1, both[:n], u, before).tolist()
 
 

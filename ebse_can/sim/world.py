@@ -234,6 +234,7 @@ class World:
     def _on_wire(self, time_ns: int, frame_id: int, data: bytes) -> None:
         if message := self.protocol.by_id.get(frame_id):
             self._row.frames.append(message)
+            self.recorder.snapshots.add(message, data)
         if self._tap:
             self._tap(time_ns, frame_id, data)
 

@@ -72,6 +72,7 @@ class Monitor:
                 for agent in network.agents
             },
             "estimate": closed and network.by_state(network.absolute(closed.estimate)),
+            "estimate_within_s": self._protocol.snapshot_s,
             "setpoints": ramps.absolute(closed.setpoints.values) if closed else {},
             "setpoint_targets": ramps.absolute(closed.setpoints.targets) if closed else {},
             "misfit_sensors": self.innovations.misfits,

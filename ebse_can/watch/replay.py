@@ -54,7 +54,7 @@ def replay(
 
 
 def _why(protocol: Protocol, listener: Listener, count: int) -> str:
-    network, schedule = protocol.network, protocol.schedule
+    network = protocol.network
     if listener.mismatched:
         theirs = next(iter(listener.mismatched.values()))
         return (
@@ -63,8 +63,7 @@ def _why(protocol: Protocol, listener: Listener, count: int) -> str:
         )
     if not count:
         return f"it has no frame of {network.source}. Use the network file that it was made with."
-    seconds = (schedule.reset_ticks or schedule.snapshot_ticks) / network.rate_hz
     return (
         "it holds neither the network's start nor a whole reset or snapshot, which comes every "
-        f"{seconds:g} s. Record for longer, with time stamps."
+        f"{protocol.snapshot_s:g} s. Record for longer, with time stamps."
     )

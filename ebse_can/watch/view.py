@@ -31,7 +31,7 @@ def render(network: Network, snapshot: dict[str, Any]) -> RenderableType:
         Text(" · ".join(facts)),
         *process_lines(snapshot),
         _agents(snapshot["agents"]),
-        _states(network, snapshot["estimate"]),
+        _states(network, snapshot),
     )
 
 
@@ -65,9 +65,9 @@ def _agents(agents: dict[str, Any]) -> Table:
     return table
 
 
-def _states(network: Network, estimate: dict[str, float] | None) -> RenderableType:
-    if estimate is None:
-        return Text(" The estimate comes with the network's next reset or snapshot.", "dim")
+def _states(network: Network, snapshot: dict[str, Any]) -> RenderableType:
+    if (estimate := snapshot["estimate"]) is None:
+        return Text(f" The estimate comes within {snapshot['estimate_within_s']:.3g} s.", "dim")
     table = Table("state", box=box.SIMPLE_HEAD, show_edge=False)
     table.add_column("estimate", justify="right", min_width=12)
     table.add_column("unit")

@@ -107,3 +107,16 @@ def test_a_log_dumped_with_another_network_file_and_a_fault_that_never_comes(tmp
     assert "before these faults begin: crash" in done.stderr
     assert cli("dump", "--network", "cube", "--from", log).stderr == ""
     assert cli("dump", "--network", "cube_budget", "--from", log).stderr.count("fingerprint") == 1
+
+
+def test_a_socket_that_is_gone_is_named_as_it_was_given(tmp_path):
+    assert (
+        "error: left.sock: no estimates" in cli("read", "left.sock", status=1, cwd=tmp_path).stderr
+    )
+    assert "/run/ebse-can/left/" in cli("read", "left", status=1, cwd=tmp_path).stderr
+
+
+def test_tune_says_whether_it_wrote_a_file(tmp_path):
+    arguments = "tune", "batch_reactor", "--tolerance", "x1=0.1", "--seconds=0.5"
+    assert "Wrote new.toml." in cli(*arguments, "--out=new.toml", cwd=tmp_path).stderr
+    assert "Give --out" in cli(*arguments, cwd=tmp_path).stderr

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from ebse_can.core.estimation import Recovery
-from tests.promise import check_promise
+from ebse_can.core.estimation import Recovery, Sampler
+from tests.promise import check_promise, check_second_promise
 from tests.schedules import FAILED_ONCE, run_schedule
 from tests.support import NOISY, protocol
 from tests.worlds import traced, world
@@ -43,3 +43,14 @@ def test_the_promises_check_fails_a_status_that_forgets_a_fault(monkeypatch):
     monkeypatch.setattr(Recovery, "update", lambda *_, **__: None)
     with pytest.raises(AssertionError, match="bounds off"):
         check_promise(chosen, faults, traced(chosen, 9, fault)["blocks"])
+
+
+def test_the_second_promises_check_fails_a_reading_that_is_clamped(monkeypatch):
+    def clamping(sampler, samples, *masks):
+        note_faults(sampler, {}, *masks)
+
+    chosen, note_faults = protocol("two_tanks"), Sampler._note_faults
+    seed = next(seed for seed in range(20) if check_second_promise(chosen, seed, 100))
+    monkeypatch.setattr(Sampler, "_note_faults", clamping)
+    with pytest.raises(AssertionError, match="moved an input"):
+        check_second_promise(chosen, seed, 100)

@@ -87,3 +87,15 @@ def test_users_script_faults(tmp_path):
     script.write_text(script.read_text().replace("probe2", "probe3"))
     done = cli("simulate", "batch_reactor", "--faults", script, status=2)
     assert "faults.toml: faults[0].agents: no agent 'probe3'" in done.stderr
+
+
+def test_snapshots_are_not_counted_as_resets(tmp_path):
+    log = tmp_path / "bus.log"
+    summary = json.loads(
+        cli("simulate", "four_tanks", "--seconds=90", "--log", log, "--json").stdout
+    )
+    kinds = summary["traffic"]["by_kind"]
+    assert kinds["reset"]["frames"] == 0 < kinds["snapshot"]["frames"]
+    log.write_text("".join(log.read_text().splitlines(keepends=True)[40:]))
+    events = json.loads(cli("replay", "four_tanks", log, "--json").stdout)["events"]
+    assert "resets" not in events and events["snapshots_taken"] > 0

@@ -7,9 +7,9 @@ from ebse_can.core.estimation.centralized import CentralizedObserver
 from ebse_can.core.estimation.check_value import CheckValue
 from ebse_can.core.estimation.equations import average
 from ebse_can.core.estimation.history import History
-from ebse_can.core.estimation.recovery import Recovery, RecoveryPlan
+from ebse_can.core.estimation.recovery import Outlook, Recovery, RecoveryPlan
 from ebse_can.core.estimation.rules import Rule, Trigger, rule_of, split_budgets
-from ebse_can.core.estimation.sampling import Sampler
+from ebse_can.core.estimation.sampling import Sampler, StuckWatch
 from ebse_can.core.estimation.stability import radius_without
 from ebse_can.core.estimation.tick import Frames, Reset, Setpoints, Tick, Vector, is_rounding
 
@@ -20,12 +20,14 @@ __all__ = [
     "CheckValue",
     "Frames",
     "History",
+    "Outlook",
     "Recovery",
     "RecoveryPlan",
     "Reset",
     "Rule",
     "Sampler",
     "Setpoints",
+    "StuckWatch",
     "Tick",
     "Trigger",
     "Vector",

@@ -64,9 +64,11 @@ class Actuation:
             if not math.isfinite(value):
                 self.health |= Health.ACTUATOR_FAILED if self.controls else Health.SENSOR_FAILED
                 continue
-            self.applied[i] = self._rule.as_known(i, value)
             if not channel.in_range(value):
                 self.health |= Health.OUT_OF_RANGE
+                if not self.controls:
+                    continue  # it was read, and is as missing as an output would be
+            self.applied[i] = self._rule.as_known(i, value)
 
     def tell(self, tick: Tick) -> list[Update]:
         """The frames for what was applied at this tick. A change of mode is always told."""

@@ -12,6 +12,7 @@ _STRIDE_VALUES = 200_000
 _MOST_WORK = 3e9  # multiplications
 _MOST_STRIDES = 2000
 _TAIL = 1e-7
+_MOST_PARTIAL_TERMS = 6000
 
 
 def all_groups(network: Network) -> list[Group]:
@@ -51,11 +52,18 @@ def _lifted(network: Network) -> Iterator[tuple[Array, Array]]:
                 yield before @ after[-1 - phase], blocks
 
 
-def group_gains(network: Network) -> Array:
+def group_gains(network: Network, rows: Array | None = None) -> Array:
     """By tick of the cycle, state and group: the most that an untold error of norm 1 on every
-    tick adds up to."""
-    starts, work = _group_starts(network), _MOST_WORK / len(network.cycle)
-    return np.array([_sum_of_norms(*each, starts, work) for each in _lifted(network)])
+    tick adds up to. With `rows`, it is by these combinations of the states."""
+    starts, work, n = _group_starts(network), _MOST_WORK / len(network.cycle), len(network.A)
+    if rows is None:
+        return np.array([_sum_of_norms(*each, starts, work) for each in _lifted(network)])
+    both = np.vstack([np.eye(n), rows])
+    extended = (
+        (both @ dynamics @ np.eye(n, len(both)), both @ responses)
+        for dynamics, responses in _lifted(network)
+    )
+    return np.array([_sum_of_norms(*each, starts, work)[n:] for each in extended])
 
 
 def _sum_of_norms(dynamics: Array, responses: Array, starts: Array, most_work: float) -> Array:
@@ -80,13 +88,17 @@ def _sum_of_norms(dynamics: Array, responses: Array, starts: Array, most_work: f
 
 
 def partial_sums(network: Network, thresholds: Array, ticks: int) -> Array:
-    """By tick and state: the first 0, 1, ... terms of the bound. A cycle gets only the first."""
-    response, starts = _columns(network, network.cycle[0]), _group_starts(network).astype(int)
-    terms = [np.zeros(len(response))]
-    for _ in range(ticks if len(network.cycle) == 1 else 0):
-        terms.append(np.sqrt(np.add.reduceat(response**2, starts, axis=1)) @ thresholds)
-        response = network.error_dynamics @ response
-    return np.cumsum(terms, axis=0)
+    """By tick and state: the first 0, 1, ... terms of the bound, at the cycle's tick where they are
+    least. A long cycle gets fewer terms."""
+    cycle, starts = network.cycle, _group_starts(network).astype(int)
+    columns = np.array([_columns(network, step) for step in cycle])
+    dynamics = np.array([step.error_dynamics for step in cycle])
+    responses, terms = columns, [np.zeros((len(cycle), len(network.A)))]
+    for _ in range(min(ticks, _MOST_PARTIAL_TERMS // len(cycle))):
+        terms.append(np.sqrt(np.add.reduceat(responses**2, starts, axis=2)) @ thresholds)
+        responses = dynamics @ np.roll(responses, 1, axis=0)
+    least: Array = np.cumsum(terms, axis=0).min(axis=1)
+    return least
 
 
 def state_bounds(network: Network) -> dict[str, float | None]:

@@ -33,12 +33,15 @@ class Gate:
         self.dropped: Counter[str] = Counter({group.name: 0 for group in groups if group.gate})
 
     def screen(
-        self, tick: Tick, samples: MutableMapping[int, int | None] | MutableSequence[int | None]
+        self,
+        tick: Tick,
+        samples: MutableMapping[int, int | None] | MutableSequence[int | None],
+        ignored: int = 0,
     ) -> int:
-        """Take spikes out of the tick's samples. Return their groups, as a mask."""
+        """Take spikes out of the tick's samples. Return their groups, as a mask like `ignored`."""
         mask, gated = 0, {}
         for number, group in enumerate(self._groups):
-            if not group.gate:
+            if not group.gate or ignored >> number & 1:
                 continue
             innovations = {
                 i: self._outputs[i].deviation(count) - tick.predicted[i]
@@ -57,7 +60,9 @@ class Gate:
                 for i in group.channels:
                     samples[i], gated[i] = None, tick.predicted[i]
                 continue
-            if self._std is None:
+            outputs = self._outputs
+            at_limit = any(samples[i] in (outputs[i].low, outputs[i].high) for i in innovations)
+            if self._std is None and not at_limit:
                 self._learn(innovations)
         tick.gated = gated or None
         return mask

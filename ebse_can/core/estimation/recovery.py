@@ -7,7 +7,7 @@ makes room alone for what only it knows of, and all do for what all have seen.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from ebse_can.core.estimation.rules import Rule, Trigger
 from ebse_can.core.estimation.tick import Tick, Vector
 from ebse_can.network.model import Array, Member
 
-_SLACK_TICKS = 400
+_SLACK_TICKS, _SPANS = 400, 48
 _OF_BOUND, _OF_CHECK_UNIT = 1e-7, 1e-4  # a remainder this small is rounding
 _WORTH_TIGHTENING = 8  # bounds; a larger remainder is left to decay first
 _SKEW_TICKS = 2  # by which the others may begin to tighten later than we do
@@ -36,6 +36,7 @@ class Room:
 
     bound: Array
     by_age: Array  # once they have told everything for 0, 1, ... ticks
+    by_span: Array  # the same after each of the plan's `spans`
     tail: Array  # what is left of their earlier silence is at most this, times the decay
 
 
@@ -54,7 +55,10 @@ class RecoveryPlan:
             i: g.threshold for a in network.agents for g in a.actuators for i in g.channels
         }
         self.untold = np.array([thresholds[i] for i in range(len(network.inputs))])
-        self.innovation = np.abs(self.CA) @ rule.largest_distance + np.abs(self.CB) @ self.untold
+        self.innovation = rule.bound_of(self.CA) + np.abs(self.CB) @ self.untold
+        self.spans = np.geomspace(
+            1, math.log(_OF_BOUND, self.envelope.decay) + _SLACK_TICKS, _SPANS
+        )
         self.everyones_room = self._room(network.agents)
         self._rooms: dict[int, Room] = {}
         self.safe = np.array([each.safe - each.operating_point for each in network.inputs])
@@ -71,13 +75,27 @@ class RecoveryPlan:
     def _room(self, agents: Sequence[Member]) -> Room:
         bound = np.minimum(self.rule.bound(agents), 1e100)
         by_age = np.minimum(self.rule.slack(agents, _SLACK_TICKS), 1e100)
-        return Room(bound, by_age, self.envelope.peaks @ bound)
+        room = Room(bound, by_age, by_age, self.envelope.peaks @ bound)
+        by_span = [self.slack(room, int(span) - _SKEW_TICKS) for span in self.spans]
+        return replace(room, by_span=np.array(by_span))
 
     def slack(self, room: Room, age: int) -> Array:
         age, cycle = max(age, 0), len(self.rule.network.cycle)
         faded = room.bound - room.tail * self.envelope.decay ** max(0, age - cycle + 1)
         slack: Array = np.maximum(room.by_age[min(age, len(room.by_age) - 1)], faded)
         return slack
+
+
+class Outlook(NamedTuple):
+    """An agent's two remainders, in bounds, and the most ticks until they fit."""
+
+    own: float
+    shared: float
+    ticks: float
+
+    def after(self, ticks: int, decay: float) -> "Outlook":
+        left = decay**ticks
+        return Outlook(self.own * left, self.shared * left, max(self.ticks - ticks, 0))
 
 
 class _Accounts(NamedTuple):
@@ -273,17 +291,52 @@ class Recovery:
         """Say whether the remainder fits now, and return the tightening that it calls for."""
         (own, shared), plan = self._accounts, self._plan
         most, applied = self._rule.most_tightening, self.tightening
-        if not tick % len(self._network.cycle):
+        if cycle_starts := not tick % len(self._network.cycle):
             own.look_ahead()
             shared.look_ahead()
-        ours = own.share_of(plan.slack(self._room, self._age))
-        needed = ours + shared.share_of(plan.slack(plan.everyones_room, self._age - _SKEW_TICKS))
-        self.settling, self.own_cause = needed > applied, ours > applied
-        if not self.settling:
+        our_slack = plan.slack(self._room, self._age)
+        their_slack = plan.slack(plan.everyones_room, self._age - _SKEW_TICKS)
+        ours = own.share_of(our_slack)
+        theirs = shared.share_of(their_slack)
+        if (needed := ours + theirs) <= applied:
+            self.settling = self.own_cause = False
             return needed
+        # While we make all the room that we can, it is enough that our own remainder fits for now.
+        # The shared one must fit for good, as a joiner makes room only while we say `settling`.
+        if applied == most:
+            if cycle_starts:
+                own.look_closely()
+            ours = own.share_of(our_slack, soon=True)
+            needed = ours + theirs
+        self.settling, self.own_cause = needed > applied, ours > applied
         self._age *= applied == most
-        size = own.share_of(self._room.bound) + shared.share_of(plan.everyones_room.bound)
-        return most if size < _WORTH_TIGHTENING else 0.0
+        return most if self._size() < _WORTH_TIGHTENING or not self.settling else 0.0
+
+    def _size(self) -> float:
+        own, shared = self._accounts
+        return own.share_of(self._room.bound) + shared.share_of(self._plan.everyones_room.bound)
+
+    def outlook(self, tick: int) -> Outlook | None:
+        """None while a fault lasts, or the account is not up to date."""
+        (own, shared), plan = self._accounts, self._plan
+        if self._done < tick or self._disagreement or self._absences:
+            return None
+        if (size := self._size()) == math.inf:
+            return None
+        decay, everyone = plan.envelope.decay, plan.everyones_room
+        # It decays until tightening is worth it, and then the room grows as well.
+        wait = (
+            0.0 if self.tightening else max(0.0, math.log(_WORTH_TIGHTENING / (size + 1e-9), decay))
+        )
+        needed = sum(
+            remainder.shares_of(np.maximum(room.by_span, plan.slack(room, self._age - _SKEW_TICKS)))
+            for remainder, room in ((own, self._room), (shared, everyone))
+        )
+        fits = needed * decay ** (wait + plan.spans) <= self._rule.most_tightening
+        if not fits.any():  # with no room to make, it must decay to nothing
+            fits[-1] = True
+        ticks = wait + float(plan.spans[fits.argmax()]) + len(self._network.cycle)
+        return Outlook(own.share_of(everyone.bound), shared.share_of(everyone.bound), ticks)
 
     def _step(self, number: int) -> None:
         """A reading that nobody took corrects neither observer. So e = z + r follows the dynamics

@@ -12,15 +12,18 @@ import numpy as np
 from ebse_can.network.model import Array, Network
 
 _LEAST_DECAY, _DECAY_MARGIN = 0.5, 0.9
-_TIME_CONSTANTS, _DENSE_TICKS, _STRIDES = 25, 64, 16
+_TIME_CONSTANTS, _DENSE_TICKS, _STRIDES, _WARNING_TICKS = 25, 64, 16, 4
 _LEAST_COLUMNS, _MOST_COLUMNS, _MOST_MULTIPLICATIONS = 16, 384, 200_000  # of one step
+_MOST_FIRST_ENTRIES = 1500
 _LARGEST, _TINY = 1e30, 1e-60
 
 
 class Envelope:
     """|Φ(k)| ≤ peaks · decay^k, entry by entry, for k ticks of error dynamics from a cycle's start.
 
-    Beyond the first ticks, Φ is sampled at strides of a sixteenth of k.
+    Beyond the first ticks, Φ is sampled at strides of a sixteenth of k. `first_steps` is Φ(k)
+    itself, for the cycle and a few ticks more: long enough to tell the others of a change. It is
+    None where that would be too much to work with.
     """
 
     def __init__(self, network: Network) -> None:
@@ -28,10 +31,15 @@ class Envelope:
         self.decay = max(network.observer_radius**_DECAY_MARGIN, _LEAST_DECAY)
         horizon = _TIME_CONSTANTS / -math.log(self.decay) + n
         self.peaks, power, ticks = np.eye(n), np.eye(n), 0
+        first, count = [np.eye(n)], len(cycle) + _WARNING_TICKS
+        affordable = count * n**2 <= _MOST_FIRST_ENTRIES
         while ticks < _DENSE_TICKS + len(cycle) or ticks % len(cycle):
             ticks += 1
             power = cycle[ticks % len(cycle)].error_dynamics @ power / self.decay
             self.peaks = np.maximum(self.peaks, np.abs(power))
+            if affordable and ticks < count:
+                first.append(power * self.decay**ticks)
+        self.first_steps = np.array(first) if affordable else None
         if ticks < horizon:
             stride, length = network.error_dynamics / self.decay ** len(cycle), len(cycle)
         while ticks < horizon:
@@ -55,6 +63,7 @@ class Remainder:
         self._columns: Array | None = None
         self._P: Array | None = None
         self.future: Array | None = None  # None: not known yet, or there is no remainder
+        self._soon: Array | None = None  # the same, for the next few ticks
 
     def __bool__(self) -> bool:
         return not (self._box is None and self._columns is None and self._P is None)
@@ -115,16 +124,34 @@ class Remainder:
         """At a cycle's start."""
         if not self:
             return
-        future = self._envelope.peaks @ self.extent()
+        future, self._soon = self._envelope.peaks @ self.extent(), None
         self.future = future if self.future is None else np.minimum(future, self.future)
         if (self.future <= self._negligible).all():
             self._box = self._columns = self._P = self.future = None
 
-    def share_of(self, slack: Array) -> float:
-        """The largest part of `slack` that it can take up."""
+    def look_closely(self) -> None:
+        """After `look_ahead`: bound the next few ticks exactly, which is far tighter."""
+        if (steps := self._envelope.first_steps) is None or not self:
+            return
+        reach = np.zeros(steps.shape[:2]) if self._box is None else np.abs(steps) @ self._box
+        if self._columns is not None:
+            reach += np.abs(steps @ self._columns).sum(axis=2)
+        if self._P is not None:
+            reach += np.sqrt(np.abs((steps @ self._P * steps).sum(axis=2)))
+        self._soon = reach.max(axis=0)
+
+    def share_of(self, slack: Array, soon: bool = False) -> float:
+        """The largest part of `slack` that it can take up: ever, or `soon`."""
         if self.future is None:
             return math.inf if self else 0.0
-        return float(((self.future - self._negligible) / (slack + 1e-200)).max(initial=0.0))
+        reach = self._soon if soon and self._soon is not None else self.future
+        return float(((reach - self._negligible) / (slack + 1e-200)).max(initial=0.0))
+
+    def shares_of(self, slacks: Array) -> Array:
+        """The same for each row. `future` must be known."""
+        reach = 0.0 if self.future is None else self.future - self._negligible
+        shares: Array = (reach / (slacks + 1e-200)).max(axis=1, initial=0.0)
+        return shares
 
 
 # A sum of ellipsoids P_j lies within Σw · Σ P_j / w_j, for any weights w_j > 0. The weights here

@@ -1,4 +1,7 @@
-"""From an agent's readings to the counts that the wire would carry."""
+"""From an agent's readings to the counts that the wire would carry.
+
+A reading that is NaN, out of range or stuck is a missing one, and so is the rest of its group.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -7,60 +10,72 @@ from math import isfinite
 from ebse_can.core.estimation.gate import Gate
 from ebse_can.core.estimation.rules import Rule
 from ebse_can.core.estimation.tick import Tick
-from ebse_can.network.model import Member
+from ebse_can.network.model import Group, Member
 from ebse_can.wire.messages import Health
 
 
+class StuckWatch:
+    """It goes by the readings as they came, as rounding would hide a change."""
+
+    def __init__(self, group: Group) -> None:
+        self._group = group
+        self._last: Sequence[float] = ()
+        self._unchanged_ticks = 0
+
+    def is_stuck(self, readings: Sequence[float]) -> bool:
+        """Call it with each whole set of the group's readings."""
+        same, self._last = readings == self._last, readings
+        self._unchanged_ticks = self._unchanged_ticks + self._group.every if same else 0
+        return self._unchanged_ticks >= (self._group.stuck_ticks or float("inf"))
+
+
 class Sampler:
-    """A group's faults stand until its next reading. Bit i of a mask is the agent's group i."""
+    """A group's faults stand until its next reading. Bit i of a mask is the agent's group i.
+
+    `failed` has the groups with no reading, for any cause.
+    """
 
     def __init__(self, rule: Rule, member: Member, counts: Counter[str]) -> None:
-        self._counts = counts
-        outputs = rule.network.outputs
-        self._groups = [
-            (1 << number, group.every, [(i, outputs[i]) for i in group.channels])
-            for number, group in enumerate(member.sensors)
-        ]
+        self._counts, self._outputs = counts, rule.network.outputs
+        self._groups = list(member.sensors)
+        self._watches = {group: StuckWatch(group) for group in self._groups if group.stuck_ticks}
         self.gate = Gate(rule, member.sensors) if any(g.gate for g in member.sensors) else None
-        self.health = self.failed = self._out_of_range = 0
-        self._plain = not self.gate and all(group.every == 1 for group in member.sensors)
-        self._within = [(i, c.resolution, c.low, c.high) for *_, g in self._groups for i, c in g]
+        self.health = self.failed = self.out_of_range = self.stuck = 0
 
     def take(self, tick: Tick, values: Sequence[float]) -> None:
-        """Tuned: `take_any`, for healthy sensors that are all read and well within range."""
-        if self._plain and not self.health:
-            samples = {}
-            for (i, resolution, low, high), value in zip(self._within, values, strict=True):
-                if not low <= (steps := value / resolution) <= high:
-                    break
-                samples[i] = round(steps)
-            else:
-                tick.samples = samples
-                return
-        self.take_any(tick, values)
-
-    def take_any(self, tick: Tick, values: Sequence[float]) -> None:
-        """Set the tick's samples. A group with a reading that is NaN has failed as a whole."""
+        """Set the tick's samples."""
         samples: dict[int, int | None] = {}
-        readings, failed, out_of_range = iter(values), self.failed, self._out_of_range
-        for bit, every, channels in self._groups:
-            if due := not tick.number % every:
-                failed, out_of_range = failed & ~bit, out_of_range & ~bit
-            for i, channel in channels:
-                value = next(readings)
-                if due and isfinite(value):
-                    samples[i] = count = channel.count(value)
-                    if not channel.low < count < channel.high and not channel.in_range(value):
-                        out_of_range |= bit
-                elif due:
-                    failed |= bit
-            if failed & bit or not due:
-                samples.update((i, None) for i, _ in channels)
+        due = absent = outside = stuck = start = 0
+        for number, group in enumerate(self._groups):
+            bit, readings = 1 << number, values[start : (start := start + len(group.channels))]
+            if not tick.number % group.every:
+                due |= bit
+                if not all(map(isfinite, readings)):
+                    absent |= bit
+                elif group.stuck_ticks and self._watches[group].is_stuck(readings):
+                    stuck |= bit
+            if not due & ~absent & bit:
+                samples.update(dict.fromkeys(group.channels))
+                continue
+            for i, value in zip(group.channels, readings, strict=True):
+                samples[i] = count = (channel := self._outputs[i]).count(value)
+                if not channel.low < count < channel.high and not channel.in_range(value):
+                    outside |= bit
         tick.samples = samples
-        if self.gate and (spikes := self.gate.screen(tick, samples)):
+        if self.gate and (spikes := self.gate.screen(tick, samples, stuck)):
             self._counts["readings_gated"] += spikes.bit_count()
-            out_of_range &= ~spikes
-        if failed != self.failed or out_of_range != self._out_of_range:
-            self.failed, self._out_of_range = failed, out_of_range
-            self.health = Health.SENSOR_FAILED if failed else 0
-            self.health |= Health.OUT_OF_RANGE if out_of_range else 0
+            outside &= ~spikes
+        if absent or outside or stuck or self.failed:
+            self._note_faults(samples, due, absent, outside, stuck & ~outside)
+
+    def _note_faults(
+        self, samples: dict[int, int | None], due: int, absent: int, outside: int, stuck: int
+    ) -> None:
+        for number, group in enumerate(self._groups):
+            if (outside | stuck) >> number & 1:
+                samples.update(dict.fromkeys(group.channels))
+        self.out_of_range = self.out_of_range & ~due | outside
+        self.stuck = self.stuck & ~due | stuck
+        self.failed = self.failed & ~due | absent | outside | stuck
+        self.health = Health.SENSOR_FAILED if self.failed & ~self.out_of_range else 0
+        self.health |= Health.OUT_OF_RANGE if self.out_of_range else 0

@@ -5,9 +5,11 @@ from ebse_can.core.membership.carry_on import CarryOn
 from ebse_can.core.membership.heartbeat_consumer import HeartbeatConsumer, Peer
 from ebse_can.core.membership.heartbeat_producer import HeartbeatProducer, make_producer
 from ebse_can.core.membership.life_cycle import Event, LifeCycle, State
+from ebse_can.core.membership.outlook import NOBODY, Settling, combine, from_request, to_request
 from ebse_can.core.membership.status import Fault, Reason, Status, faults_of
 
 __all__ = [
+    "NOBODY",
     "Admission",
     "CarryOn",
     "Event",
@@ -17,8 +19,12 @@ __all__ = [
     "LifeCycle",
     "Peer",
     "Reason",
+    "Settling",
     "State",
     "Status",
+    "combine",
     "faults_of",
+    "from_request",
     "make_producer",
+    "to_request",
 ]

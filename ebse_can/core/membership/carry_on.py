@@ -9,7 +9,7 @@ from ebse_can.core.membership.status import Fault, Reason
 from ebse_can.network.gains import STABLE_BELOW
 from ebse_can.network.model import Network
 
-_LOSSES = Reason.SENSOR_FAILED, Reason.PEER_LOST
+_LOSSES = Reason.SENSOR_FAILED, Reason.SENSOR_OUT_OF_RANGE, Reason.PEER_LOST
 _REMEMBERED = 256
 
 
@@ -35,4 +35,5 @@ class CarryOn:
         loss = Loss(frozenset(outputs), frozenset(i for r in lost for i in agents[r].inputs))
         if len(lost) > 1 or not any(loss) or self.radius(loss) >= STABLE_BELOW:
             return faults
-        return [Fault(Reason.DEGRADED, f.agent) if f.reason in _LOSSES else f for f in faults]
+        faults = [Fault(Reason.DEGRADED, f.agent) if f.reason in _LOSSES else f for f in faults]
+        return list(dict.fromkeys(faults))

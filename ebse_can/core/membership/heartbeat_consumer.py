@@ -7,6 +7,7 @@ heartbeats come late or go missing, a silent peer is only *unheard*: it keeps it
 from dataclasses import dataclass
 from itertools import chain
 
+from ebse_can.core.estimation import Outlook
 from ebse_can.core.membership.status import Fault, Reason, faults_of
 from ebse_can.core.protocol import Protocol
 from ebse_can.wire.messages import Health, Phase
@@ -27,6 +28,8 @@ class Peer:
     health: int = 0
     booted: bool = False  # it has been heard to start anew since its last heartbeat
     failed_groups: int = 0  # a mask, if it has said which of its sensors have failed
+    outlook: Outlook | None = None  # as of its last heartbeat, if it told one
+    next_outlook: Outlook | None = None  # told for the heartbeat that follows
     heard: int = NEVER  # its last heartbeat
     alive: int = NEVER  # that, or what stands in for one
     asking_since: int = NEVER  # when it was admitted, or began to want a reset
@@ -79,7 +82,8 @@ class HeartbeatConsumer:
         peer.alive, peer.probe_at, peer.booted = tick, tick + self._overdue_ticks, False
         peer.deadline = tick + (0 if phase == Phase.LEAVING else self._schedule.timeout_ticks)
         self._last_alive = max(self._last_alive, tick)
-        if not health & Health.SENSOR_FAILED:
+        peer.outlook, peer.next_outlook = peer.next_outlook, None
+        if not health & (Health.SENSOR_FAILED | Health.OUT_OF_RANGE):
             peer.failed_groups = 0
         self.next_review = min(self.next_review, peer.probe_at, peer.deadline)
         if changed or peer.rank in self.unheard:
@@ -112,9 +116,10 @@ class HeartbeatConsumer:
         return now - min(self.missed_tick, peer.alive) <= grace_ticks
 
     def failures(self) -> dict[int, int]:
-        """The failed sensor groups of each running peer: all of them, unless it has said which."""
+        """The sensor groups with no reading, by running peer: all, unless it has said which."""
         peers = (self.by_rank[rank] for rank in self.running)
-        return {p.rank: p.failed_groups or -1 for p in peers if p.health & Health.SENSOR_FAILED}
+        unread = Health.SENSOR_FAILED | Health.OUT_OF_RANGE
+        return {p.rank: p.failed_groups or -1 for p in peers if p.health & unread}
 
     def on_boot_up(self, rank: int, now: int) -> None:
         """Someone listens under this peer's id, so the peer has probably restarted."""

@@ -28,6 +28,7 @@ class Reason(StrEnum):
     CONGESTED = "congested"
     PEER_UNHEARD = "peer_unheard"
     CATCHING_UP = "catching_up"
+    OFFSET_TOO_LARGE = "offset_too_large"
 
 
 # The loop still works under these, and stopping it would only do harm.
@@ -45,6 +46,7 @@ _PASSING = frozenset(
     }
 )
 _CURES = {
+    Reason.OFFSET_TOO_LARGE: ": check that its sensors and actuators are in place, and work",
     Reason.WINDOW_TOO_SHORT: ": frames come late, so raise protocol.window_s",
     Reason.GAINS_DIFFER: ": run one release on all boards, or write the gains into the file",
 }

@@ -117,7 +117,9 @@ class Epoch:
         if self.change:
             self.send(self.change.tick, self.change.copies(tick), now_ns)
         health = self.health.flags | Health.ACTUATOR_SAFE if safe else self.health.flags
-        self.housekeeping.send(tick, now_ns, health, self.health.unhurried, failed_groups)
+        self.housekeeping.send(
+            tick, now_ns, health, self.health.unhurried, failed_groups, self.health.outlook
+        )
 
     def review(self, tick: int, now_ns: int, link_up: bool) -> None:
         """At each close: notice lost frames and lost peers, and who must be the master."""

@@ -1,7 +1,7 @@
 """An agent's own health, and the status that it publishes."""
 
-from ebse_can.core.estimation import Recovery, Trigger
-from ebse_can.core.membership import Fault, Reason, Status, faults_of
+from ebse_can.core.estimation import Outlook, Recovery, Trigger
+from ebse_can.core.membership import Fault, Reason, Settling, Status, combine, faults_of
 from ebse_can.core.node.replica import Replica
 from ebse_can.core.protocol import Protocol
 from ebse_can.network.model import Member
@@ -10,7 +10,8 @@ from ebse_can.wire.schedule import NEVER
 
 _GUARANTEED = Status()
 _REPAIR_TICKS = 3  # a repair that takes longer is worth telling
-_UNACCOUNTED = Health.SETTLING | Health.SENSOR_FAILED | Health.ACTUATOR_FAILED
+_UNREAD = Health.SENSOR_FAILED | Health.OUT_OF_RANGE
+_UNACCOUNTED = Health.SETTLING | _UNREAD | Health.ACTUATOR_FAILED
 
 
 class HealthMonitor:
@@ -26,6 +27,8 @@ class HealthMonitor:
         self._absent: set[int] | None = None  # agents that speak and do not run; None until we do
         self._running_seen: set[int] | None = None
         self.flags = self.unhurried = 0
+        self.outlook: Outlook | None = None  # while we are settling, and know from what
+        self._network, self._decay = protocol.network, protocol.recovery_plan.envelope.decay
         self._answered_tick = NEVER  # peers that gave us up while we were mute say so by then
         self._whole_tick = replica.history.now  # the last at which no frame was missing
 
@@ -33,9 +36,11 @@ class HealthMonitor:
         self, tick: int, devices: int, failed_groups: int, bus_up: bool, synchronized: bool
     ) -> Status:
         """`devices` are this tick's flags of sensors and actuators."""
-        replica = self._replica
-        if not (devices or self.recovery.active) and bus_up and synchronized and replica.is_quiet():
-            if replica.peers.running is self._running_seen and tick > self._answered_tick:
+        replica, self.outlook = self._replica, None
+        offsets = self._offsets_beyond_limits(tick) if self._network.offset_limits else []
+        if not (devices or offsets or self.recovery.active) and bus_up and synchronized:
+            calm = replica.peers.running is self._running_seen and tick > self._answered_tick
+            if calm and replica.is_quiet():
                 self.flags, self._whole_tick = 0, tick
                 return _GUARANTEED
         name, late = self._member.name, replica.punctuality.review()
@@ -43,15 +48,35 @@ class HealthMonitor:
         faults = [] if bus_up else [Fault(Reason.BUS_DOWN, name)]
         if not synchronized:
             faults.append(Fault(Reason.CLOCK_UNSYNCHRONIZED, name))
-        faults += faults_of(self.flags, self._member)
+        faults += faults_of(self.flags, self._member) + offsets
         if not bus_up and self._member.speaks:  # the others may hear us even so
             self.flags, self.unhurried = self.flags | Health.SETTLING, 0
-            self._answered_tick = tick + _REPAIR_TICKS
+            self._answered_tick, self.outlook = tick + _REPAIR_TICKS, None
         if late:
             faults.append(Fault(Reason.WINDOW_TOO_SHORT, name))
         if replica.congested:
             faults.append(Fault(Reason.CONGESTED, name))
         return Status(tuple(replica.faults(name, faults, {self._member.rank: failed_groups})))
+
+    def _offsets_beyond_limits(self, tick: int) -> list[Fault]:
+        """All agents have the same estimate, so all find this on the same tick."""
+        if self._replica.life.joining:
+            return []
+        estimate = self._replica.history.at(tick).estimate
+        limits = self._network.offset_limits
+        owners = {each.owner for each in limits if abs(estimate[each.state]) > each.largest}
+        return [Fault(Reason.OFFSET_TOO_LARGE, self._agents[rank].name) for rank in sorted(owners)]
+
+    def settling(self, tick: int, status: Status) -> Settling | None:
+        """Only if agents are settling, nothing else is wrong, and each has told its outlook."""
+        if {fault.reason for fault in status.faults} != {Reason.SETTLING}:
+            return None
+        outlooks = [self.outlook] if self.flags & Health.SETTLING else []
+        for peer in (self._replica.peers.by_rank[rank] for rank in self._replica.peers.running):
+            if peer.health & Health.SETTLING:
+                outlooks.append(peer.outlook and peer.outlook.after(tick - peer.heard, self._decay))
+        known = [outlook for outlook in outlooks if outlook]
+        return combine(known) if len(known) == len(outlooks) else None
 
     def _settling(self, tick: int, devices: int) -> int:
         replica, recovery, peers = self._replica, self.recovery, self._replica.peers
@@ -60,7 +85,7 @@ class HealthMonitor:
         if devices & Health.ACTUATOR_FAILED:
             recovery.on_actuator_failure(tick)
         breached, replica.history.breached = replica.history.breached, None
-        if devices & Health.SENSOR_FAILED or breached is not None:
+        if devices & _UNREAD or breached is not None:
             recovery.activate(tick)
         if recovery.active:
             failed = [
@@ -70,13 +95,15 @@ class HealthMonitor:
             ]
             recovery.update(tick, peers.any_settling, peers.any_joining, failed)
         misled = self._is_misled(tick) and self._member.speaks
-        own_cause = (
-            recovery.own_cause
-            or (breached == tick and not replica.congested)
+        unknown = (
+            (breached == tick and not replica.congested)
             or replica.punctuality.persistent  # our clock, or a peer's, may be off
             or misled
             or tick <= self._answered_tick
         )
+        own_cause = recovery.own_cause or unknown
+        if recovery.settling and not (unknown or devices):
+            self.outlook = recovery.outlook(tick)
         self.unhurried = Health.ACTUATOR_SAFE | (0 if own_cause else Health.SETTLING)
         return Health.SETTLING if (own_cause or recovery.settling) and not devices else 0
 

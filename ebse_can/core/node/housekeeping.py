@@ -1,7 +1,8 @@
 """Which housekeeping frames an agent sends after a tick's close, within its allowance."""
 
 from ebse_can.core.delivery import Repair, TransmitQueue
-from ebse_can.core.membership import State, make_producer
+from ebse_can.core.estimation import Outlook
+from ebse_can.core.membership import State, make_producer, to_request
 from ebse_can.core.node.replica import Replica
 from ebse_can.core.protocol import Protocol
 from ebse_can.core.reset import ResetRound
@@ -9,6 +10,8 @@ from ebse_can.core.timesync import TimeSync
 from ebse_can.wire.messages import Health, Kind
 from ebse_can.wire.payloads import Request
 from ebse_can.wire.schedule import MASTER_EXTRA_FRAMES, SETTLED_TICKS
+
+_ROUNDING = 1e-6  # of a bound
 
 
 class Housekeeping:
@@ -24,6 +27,8 @@ class Housekeeping:
         self._rank, self._allowance = rank, protocol.schedule.allowance
         self._replica, self._time, self._queue = replica, time, queue
         self._life, self._agreement = replica.life, replica.agreement
+        self._protocol = protocol
+        self._told: tuple[int, Outlook] | None = None  # with our last heartbeat
         self._on_demand = protocol.network.file.reset.on_demand
         self._sync_message = protocol.housekeeping[Kind.SYNC][rank]
         self._repair = Repair(protocol.housekeeping[Kind.REQUEST][rank], queue)
@@ -53,11 +58,19 @@ class Housekeeping:
             self._producer.request()
 
     def send(
-        self, tick: int, now_ns: int, health: int, unhurried: int = 0, failed_groups: int = 0
+        self,
+        tick: int,
+        now_ns: int,
+        health: int,
+        unhurried: int = 0,
+        failed_groups: int = 0,
+        outlook: Outlook | None = None,
     ) -> None:
         """Queue sync, heartbeat, repairs and the round's frames, in that order of right."""
         leading, queue = self._time.master == self._rank, self._queue
         self._producer.failed_groups = failed_groups
+        if self._told and health & Health.SETTLING and self._has_worsened(tick, outlook):
+            self._producer.request()
         if not leading and self._is_idle(tick, now_ns, health):
             return
         room = len(queue.waiting) + self._allowance + leading * MASTER_EXTRA_FRAMES
@@ -71,6 +84,7 @@ class Housekeeping:
             unhurried |= Health.WANTS_RESET
         if self._producer.is_due(tick, now_ns, health, unhurried):
             self.send_heartbeat(tick, now_ns, health)
+            self._tell(outlook, tick, now_ns, room)
         if queue.needs_attention(now_ns):
             queue.expire(tick, now_ns, room)
         # Repairs and rounds take turns at going first, so that neither starves the other.
@@ -81,6 +95,24 @@ class Housekeeping:
             self._repair.send(tick, now_ns, room)
         if self._round.pending:
             self._round.send(queue, tick, now_ns, room, twice)
+
+    def _has_worsened(self, tick: int, outlook: Outlook | None) -> bool:
+        assert self._told is not None
+        told_tick, told = self._told
+        told = told.after(tick - told_tick, self._protocol.recovery_plan.envelope.decay)
+        worst = outlook and (outlook.own - told.own, outlook.shared - told.shared)
+        return not worst or max(worst) > _ROUNDING
+
+    def _tell(self, outlook: Outlook | None, tick: int, now_ns: int, room: int) -> None:
+        """Its ID puts it before the heartbeat. A short wait is not worth a frame."""
+        protocol, queue, self._told = self._protocol, self._queue, None
+        if outlook is None or outlook.ticks < protocol.schedule.heartbeat_ticks:
+            return
+        has_room = len(queue.waiting) < room and queue.room(queue.ledger.extras, now_ns) > 1
+        if has_room and (request := to_request(protocol.tag, outlook)):
+            message = protocol.housekeeping[Kind.REQUEST][self._rank]
+            queue.push(message, request, now_ns, queue.ledger.extras)
+            self._told = tick, outlook
 
     def _send_sync(self, tick: int, now_ns: int) -> None:
         """Rival masters may use up the quota for time. No state is sent while there are any."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ebse_can.core.delivery import Quota, Send, TransmitQueue
 from ebse_can.core.estimation import Actuation, Sampler, Tick, Vector
-from ebse_can.core.membership import Fault, Reason, State, Status
+from ebse_can.core.membership import Fault, Reason, Settling, State, Status
 from ebse_can.core.node.epoch import CLOSE, NO_DUTY, SAMPLE, Duty, Epoch
 from ebse_can.core.node.receiver import Receiver
 from ebse_can.core.node.setpoints import SetpointChange, setpoint_updates
@@ -291,6 +291,11 @@ class Node:
         return bool(
             change and all(self._queue.was_echoed(m, change.tick) for m, _ in change.updates)
         )
+
+    @property
+    def settling(self) -> Settling | None:
+        """At the last close: the wider bound that held, and the time left, if they are known."""
+        return self._epoch.health.settling(self.tick, self.status) if self._epoch else None
 
     def local_ns(self, network_ns: int) -> int:
         return self._receiver.time.local_ns(network_ns)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from ebse_can.core.delivery import TransmitQueue
 from ebse_can.core.estimation import Tick
-from ebse_can.core.membership import Admission, Event, LifeCycle
+from ebse_can.core.membership import NOBODY, Admission, Event, LifeCycle, from_request
 from ebse_can.core.node.epoch import Epoch
 from ebse_can.core.node.replica import Hearing
 from ebse_can.core.protocol import Protocol
@@ -140,13 +140,15 @@ class Receiver:
         elif isinstance(payload, Failures):
             if self.epoch:
                 self.epoch.peers.by_rank[sender].failed_groups = payload.groups
+        elif self.epoch and payload.target == NOBODY:
+            self.epoch.peers.by_rank[sender].next_outlook = from_request(payload)
         elif self.epoch:
             self.epoch.housekeeping.on_request(payload)
 
     def _on_sync(self, sender: int, sync: Sync, stamp_ns: int, now_ns: int) -> None:
         if self.epoch is None and self.admission.duplicate_id_heard(now_ns):
             return
-        if self.epoch and self.epoch.history.now >= 0 and now_ns - stamp_ns > self._stale_ns:
+        if now_ns - stamp_ns > max(self._stale_ns, 2 * self.admission.pace_ns):
             return  # we slept, and NTP may have changed the rate of the stamps' clock meanwhile
         if self.epoch and self.time.leading:
             self.time.send_burst(self.epoch.history.now)  # to a rival master

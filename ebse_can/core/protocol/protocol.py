@@ -111,6 +111,11 @@ class Protocol:
             power, ticks = power @ np.linalg.matrix_power(dynamics, stride), ticks + stride
         return ticks * len(self.network.cycle)
 
+    @property
+    def snapshot_s(self) -> float:
+        """How often a listener can pick up the estimate: from a reset, or else a snapshot."""
+        return (self.schedule.reset_ticks or self.schedule.snapshot_ticks) / self.network.rate_hz
+
     @cached_property
     def heal_ticks(self) -> int:
         """From the end of a long fault until all have the guarantee. It is an estimate from above,

@@ -1,6 +1,7 @@
 """Whether our estimate is still the others': check values, and the wish for a reset."""
 
 from collections import Counter
+from collections.abc import Set
 from typing import NamedTuple
 
 from ebse_can.core.delivery import Reception
@@ -58,7 +59,8 @@ class Agreement:
             last = self.divergence.last
             self.divergence = None if tick >= last else Divergence(last, last)
 
-    def on_reset(self, tick: int) -> None:
+    def on_reset(self, tick: int, took_part: Set[int]) -> None:
+        """A peer that did not answer the call may not have heard the result either."""
         lossless = self._losses_show and self._reception.loss_seen < self._last_reset
         troubles = sum(self._counts[key] for key in _TROUBLES)
         lossless &= troubles == self._troubles and not self._life.isolated
@@ -66,7 +68,8 @@ class Agreement:
         for rank, mismatch in self._last_mismatch.items():
             if self._drifts[rank] < _RESETS_TO_BLAME_GAINS:
                 drifted = mismatch > self._last_reset
-                self._drifts[rank] = (self._drifts[rank] + drifted) * lossless
+                heard = rank in took_part or self._schedule.overbooked
+                self._drifts[rank] = (self._drifts[rank] + drifted) * (lossless and heard)
         self._name_other_gains()
         self._last_reset = tick
         self.confirm(tick)

@@ -22,6 +22,7 @@ class Jump(NamedTuple):
     tick: int
     difference: Vector | None
     was_isolated: bool
+    step: int
 
 
 class Sending(NamedTuple):
@@ -53,10 +54,12 @@ class ResetResults:
         wait = protocol.schedule.join_ticks + SETPOINT_LEAD_TICKS * bool(protocol.network.setpoints)
         self._heard_all_from = history.oldest + wait
         self._offers: dict[int, Statement] = {}  # by sender: its last
+        self._rounds: dict[int, int] = {}  # by sender: the last that it took part in
         self._transfers = Transfers(protocol)
         self.statements: list[Statement] = []
         self.valid_from = -NEVER if life.joining else 0  # the first tick with a shared estimate
-        self.last_result = self.last_call = NEVER
+        self.last_result = NEVER  # the tick of the last state that we took
+        self.last_reset = NEVER  # of the last round, be it one in which all agreed
         self.last_begun = NEVER  # the tick of the last state that anyone has begun to send
         self.last_sender = Sending(-1, NEVER)
         self._adopting: list[Jump] = []  # results that the replay has yet to bring to the present
@@ -69,17 +72,17 @@ class ResetResults:
         return not self._life.joining or tick > self._heard_all_from + SETTLED_TICKS
 
     def on_frame(self, sender: int, tick: int, payload: RoundStep | StatePage) -> None:
-        self.last_begun = max(self.last_begun, tick)
+        self.last_begun, self._rounds[sender] = max(self.last_begun, tick), tick
         self.last_sender = Sending(sender, self._history.now)
         statement = self._transfers.add(sender, tick, payload)
         if statement is None:
             return
         if statement.step in (Step.CALL, Step.SAME):
-            self.last_call = max(self.last_call, tick)
+            self.last_reset = max(self.last_reset, tick)
         elif statement.step in (Step.OFFER, Step.ABSTAIN):
             self._offers[sender] = statement
         if statement.step == Step.RESULT or self._is_needed_snapshot(statement):
-            self.adopt(sender, tick, statement.state)
+            self.adopt(sender, tick, statement.state, statement.step)
         elif not self._listen_only:
             self.statements.append(statement)
 
@@ -92,7 +95,7 @@ class ResetResults:
         self._agreement.confirm(tick)
         return False
 
-    def adopt(self, leader: int, number: int, state: bytes) -> None:
+    def adopt(self, leader: int, number: int, state: bytes, step: int = Step.RESULT) -> None:
         """Put a result in place of its tick's estimate, and compute forward."""
         life, rule, order = self._life, self._rule, self._order
         if life.joining and number <= max(self._history.oldest, self._heard_all_from):
@@ -108,8 +111,10 @@ class ResetResults:
         if not self._history.put_reset(number, reset):
             return
         difference = self._difference(self._history.ticks[number])
-        self._adopting.append(Jump(number, difference, life.isolated))
+        self._adopting.append(Jump(number, difference, life.isolated, step))
         self.last_result = max(self.last_result, number)
+        if step == Step.RESULT:
+            self.last_reset = max(self.last_reset, number)
         self.review()
 
     @property
@@ -123,9 +128,11 @@ class ResetResults:
         for jump in self._adopting:
             if (jump.difference or jump.was_isolated) and not self._listen_only:
                 self.jumps.append(jump)
-            self._counts["resets"] += 1
+            self._counts["resets" if jump.step == Step.RESULT else "snapshots_taken"] += 1
             self.valid_from = min(self.valid_from, jump.tick)
-            self._agreement.on_reset(jump.tick)
+            self._agreement.on_reset(
+                jump.tick, {r for r, t in self._rounds.items() if t == jump.tick}
+            )
             self._life.on(Event.ADOPTED_RESULT)
         self._adopting.clear()
 

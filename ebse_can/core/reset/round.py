@@ -170,7 +170,6 @@ class ResetRound:
             return
         self._call = _Call(tick, own, wanted, set(self._peers.running))
         (self._call.abstained if self._life.isolated else self._call.offers)[self._rank] = own
-        self._results.last_call = tick
         self._say(Step.CALL, tick, own)
         self._on(Event.CALLED)
 

@@ -15,6 +15,7 @@ _LARGEST_DRIFT = 1e-3
 _BACK_OFF = 24  # the pause between sync frames is the time since the last newcomer, over this
 _QUICK_BACK_OFF = 4
 _BURST_SYNCS = 5
+_IMPATIENCE = 8
 _GRACE_SYNCS = 4  # a new master's sync frames may come before its heartbeat
 _HOLDOVER_SYNCS = 12  # sync periods for which we trust our fit with no new time
 
@@ -113,10 +114,12 @@ class TimeSync:
             self._fitted_ns = stamp_ns
             return False
         # Our own master does not jump, so a delay in our stamps is the likelier cause for a while.
-        least_ns = self._patience_ns if sender == self.master else 1
+        # But no delay makes a frame come early.
+        ahead_ns = network_ns - self.clock.network_ns(last_ns) if self.clock else -NEVER
+        patience_ns = self._patience_ns // (_IMPATIENCE if ahead_ns > 0 else 1)
+        least_ns = patience_ns if sender == self.master else 1
         if self._consistent_ns(sender, last_ns, network_ns) < least_ns:
             return False
-        ahead_ns = network_ns - self.clock.network_ns(last_ns) if self.clock else -NEVER
         same_time = abs(ahead_ns) < self._schedule.period_ns // 2
         if sender != self.master and not self._wins(sender, sync, ahead_ns, same_time, isolated):
             return False

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
+
 from ebse_can.core.estimation.inputs import HeldInputs
 from ebse_can.core.estimation.kernels import ObserverKernel
 from ebse_can.core.estimation.setpoints import SetpointRamps
@@ -85,6 +87,10 @@ class Rule(ABC):
     def largest_distance(self) -> Array:
         """The bound, with a size that is seldom passed for a state that has none."""
         return self.bound(self.network.agents)
+
+    def bound_of(self, rows: Array) -> Array:
+        """The same for these combinations of the states."""
+        return np.abs(rows) @ self.largest_distance
 
     def lost_with(self, agent: Member) -> Array | None:
         """By state: the part of the distance that nobody can account for if this agent dies."""

@@ -64,6 +64,12 @@ class PaperRule(Rule):
         bound: Array = (self._gains @ self._thresholds(agents)).max(axis=0)
         return bound
 
+    def bound_of(self, rows: Array) -> Array:
+        """States that the sensors cannot tell apart have wide bounds, but their sum has not."""
+        gains = group_gains(self.network, rows) @ self._thresholds(self.network.agents)
+        bound: Array = np.minimum(gains.max(axis=0), super().bound_of(rows))
+        return bound
+
     def slack(self, agents: Sequence[Member], ticks: int) -> Array:
         return partial_sums(self.network, self._thresholds(agents), ticks)
 
