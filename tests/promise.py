@@ -119,7 +119,7 @@ def check_second_promise(protocol, seed, ticks):
     ]
 
     def inputs_of(silenced):
-        world, applied = World(protocol, seed, Script(faults=[fault])), []
+        world, applied = World(protocol, seed, Script(faults=[fault])), {}
         lie = world._sensor_faults.apply
 
         def read(values, board, tick, faults):
@@ -128,15 +128,17 @@ def check_second_promise(protocol, seed, ticks):
                 values[place] = math.nan
 
         def on_close(board):
-            applied.extend(board.agent.applied.values())
+            for i, value in board.agent.applied.items():
+                applied[board.agent.tick, i] = value
             if board.faults[fault.kind] and not silenced and says_sensor_failed(board):
                 noticed.add(board.agent.tick)
 
         world._sensor_faults.apply, world.on_close = read, on_close
         world.run(1.5 * ticks / network.rate_hz)
-        return np.array(applied)
+        return applied
 
     lying = inputs_of(())
-    apart = np.abs(lying - inputs_of(noticed)).max() if noticed else 0
+    silent = inputs_of(noticed) if noticed else lying
+    apart = max(abs(lying[key] - silent[key]) for key in lying.keys() & silent.keys())
     assert apart == 0, f"{fault.kind} of {fault.outputs} moved an input by {apart:.3g} more"
     return len(noticed)

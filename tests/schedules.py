@@ -44,23 +44,8 @@ MOST_WATCHED = 6  # each is held against all others on every tick
 SHORT_FROM_SEED = 2200  # from here on, runs are shorter and their faults denser
 FAILED_ONCE = [5, 12, 13, 26, 85, 142, 394, 479, 533, 786, 790, 1337, 1529, 1601]
 FAILED_ONCE += [321, 3242, 3277, 3425, 3427, 3766, 4724, 6626, 7806]
-FAILED_ONCE += [
-    51010,
-    60022,
-    60183,
-    60325,
-    61069,
-    61268,
-    62199,
-    62890,
-    63592,
-    64849,
-    65449,
-    66073,
-    67099,
-    67999,
-    71296,
-]
+FAILED_ONCE += [51010, 60022, 60183, 60325, 61069, 61268, 62199, 62890, 63592, 64849, 65449]
+FAILED_ONCE += [66073, 67099, 67999, 71296, 73110, 73515, 100193]
 
 
 @cache
