@@ -8,6 +8,7 @@ makes room alone for what only it knows of, and all do for what all have seen.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ _OF_DIFFERENCE, _OF_CORRECTION, _UNKNOWN_BOUNDS = 2, 2, 100
 # The most ticks at one close: that are accounted for, and whose corrections are looked at.
 _MOST_STEPS, _MOST_SCANNED = 3, 16
 _MOST_STEPS_IF_LARGE, _LARGE_ORDER = 2, 32
+_SHORT_LAG_TICKS, _CACHED_CYCLES = 8, 4
 _BUSY_WORK = 3  # of the history. Beyond that, the account only keeps pace.
 
 
@@ -61,11 +63,20 @@ class RecoveryPlan:
         )
         self.everyones_room = self._room(network.agents)
         self._rooms: dict[int, Room] = {}
+        self.without = lru_cache(_CACHED_CYCLES * len(network.cycle))(self._without)
         self.safe = np.array([each.safe - each.operating_point for each in network.inputs])
         self.is_large = len(network.A) > _LARGE_ORDER
         self.most_steps = _MOST_STEPS_IF_LARGE if self.is_large else _MOST_STEPS
         self.unknown = _UNKNOWN_BOUNDS * rule.largest_distance
         self.lost_with = {a.rank: rule.lost_with(a) for a in network.agents if a.speaks}
+
+    def _without(self, missing: tuple[int, ...], phase: int) -> tuple[Array, Array]:
+        """The error's dynamics, and the gain of untold inputs, with these outputs unread."""
+        step, rows = self.rule.network.cycle[phase], list(missing)
+        return (
+            step.error_dynamics + step.L[:, rows] @ self.CA[rows],
+            step.input_error_gain + step.L[:, rows] @ self.CB[rows],
+        )
 
     def room_of(self, member: Member) -> Room:
         if member.rank not in self._rooms:
@@ -256,10 +267,7 @@ class Recovery:
         what we account for decays more slowly without them."""
         if failed:
             self._failed[tick] = failed
-        steps = (
-            1 if self._disagreement or self._history.work > _BUSY_WORK else self._plan.most_steps
-        )
-        steps *= tick != self._last_departure  # more may follow, and take us back again
+        steps = self._steps_allowed(tick)
         if self._disagreement:
             self._scan(self._disagreement, tick)
         for number in range(self._done + 1, min(tick, self._done + steps) + 1):
@@ -286,6 +294,15 @@ class Recovery:
         self.active = bool(
             any(self._accounts) or self._absences or self.tightening or not up_to_date
         )
+
+    def _steps_allowed(self, tick: int) -> int:
+        if tick == self._last_departure:
+            return 0  # more may follow, and take us back again
+        if self._disagreement or self._history.work > _BUSY_WORK:
+            return 1
+        # Steps with absent peers cost most, and a short lag is soon made up once they are back.
+        can_wait = self._absences and tick - self._done <= _SHORT_LAG_TICKS
+        return 1 if self._plan.is_large and can_wait else self._plan.most_steps
 
     def _make_room(self, tick: int) -> float:
         """Say whether the remainder fits now, and return the tightening that it calls for."""
@@ -345,10 +362,8 @@ class Recovery:
         unread = self._unread(number) if number > self._own_done else []
         absent = [each for each in self._absences if each.first <= number <= each.last]
         theirs = [i for each in absent for i in each.outputs] + self._failed.pop(number, [])
-        missing = sorted({*unread, *theirs})
-        dynamics = step.error_dynamics
-        if missing:
-            dynamics = dynamics + step.L[:, missing] @ plan.CA[missing]
+        missing = tuple(sorted({*unread, *theirs}))
+        dynamics, gain = plan.without(missing, number % len(self._network.cycle))
         for remainder in self._accounts:
             remainder.advance(dynamics, nominal=not missing)
         if unread:
@@ -358,7 +373,6 @@ class Recovery:
             outputs = [i for each in new for i in each.outputs]
             inputs = [i for each in new for i in each.inputs]
             unsent = step.L[:, outputs] * plan.innovation[outputs]
-            gain = step.input_error_gain + step.L[:, missing] @ plan.CB[missing]
             untold = gain[:, inputs] * self._untold(new, inputs, number - 1)
             self._accounts.shared.add(np.hstack([unsent, untold]))
             for each in new:
