@@ -1,5 +1,6 @@
 import json
 import math
+import re
 from pathlib import Path
 
 import cantools
@@ -275,3 +276,10 @@ def test_a_damaged_dbc_still_shows_every_frame(text, data):
     frames = [Frame(0, each, data, extended) for each, extended in catalog.ids.values()]
     for line in Dumper(catalog, Filters([], [], []), "json").lines(frames):
         assert json.loads(line, parse_constant=pytest.fail)["name"] in catalog.ids
+
+
+def test_no_pattern_repeats_a_group_possessively():
+    """Debian 12's Python gets that wrong, and then could not read an ordinary DBC."""
+    sources = list((ROOT / "ebse_can").rglob("*.py"))
+    assert sources
+    assert not [path for path in sources if re.search(r"\)[*+?]\+", path.read_text())]

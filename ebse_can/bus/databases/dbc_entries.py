@@ -17,14 +17,15 @@ _KEYWORD = (
 _GOES_ON = rf"\n(?![^\S\n]*+{_KEYWORD})"
 _ESCAPED = r'\\"(?![^\S\n]*+;[^\S\n]*+$)'
 # Only a well-formed comment may hold lines that look like entries. So a missing quote or semicolon
-# costs no more than its own entry.
+# costs no more than its own entry. Groups are atomic and not possessive, which Python before 3.11.5
+# gets wrong (gh-106052), and Debian 12 has 3.11.2.
 _ENTRY = re.compile(
     rf"""//.*
     | (?P<comment>CM_\s*+(?:SG_\s++\d++\s++[^\s"]++|(?:BO|BU|EV)_\s++[^\s"]++)?\s*+
-        "(?:[^"\\]++|{_ESCAPED}|\\)*+"\s*+;)
-    | SG_\b[^"\n]*+(?:{_GOES_ON}[^\S\n]*+[\d(\[":][^"\n]*+)*+.*(?:(?<=,)\n.*)*+
+        "(?>(?:[^"\\]++|{_ESCAPED}|\\)*)"\s*+;)
+    | SG_\b[^"\n]*+(?>(?:{_GOES_ON}[^\S\n]*+[\d(\[":][^"\n]*+)*).*(?>(?:(?<=,)\n.*)*)
     | (?:BO_|VERSION|NS_|BS_)\b.*
-    | {_KEYWORD}(?:[^";\n]++|"(?:[^"\\\n]++|{_ESCAPED}|\\|{_GOES_ON})*+"?|{_GOES_ON})*+;*
+    | {_KEYWORD}(?>(?:[^";\n]++|"(?>(?:[^"\\\n]++|{_ESCAPED}|\\|{_GOES_ON})*)"?|{_GOES_ON})*);*
     | \S.*""",
     re.VERBOSE | re.MULTILINE,
 )
