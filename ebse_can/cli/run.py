@@ -45,9 +45,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ebse_can.daemon.aside import compute_aside
     from ebse_can.daemon.process import run_process
-    from ebse_can.daemon.settings import load_settings, prepared
+    from ebse_can.daemon.settings import load_settings
     from ebse_can.files.output import appending, refuse_overlap
 
     overrides = {k: v for k in _OVERRIDES if (v := getattr(arguments, k)) is not None}
@@ -55,9 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
         overrides["channel"] = os.path.abspath(overrides["channel"])
     if arguments.plant_model and not arguments.plant:
         raise InputError("--plant-model is for the plant of --plant. Add that, or remove it.")
-    settings = compute_aside(
-        lambda: prepared(_with_stand_ins(load_settings(arguments.file, overrides), arguments))
-    )
+    settings = _with_stand_ins(load_settings(arguments.file, overrides), arguments)
     read = [arguments.file, Path(settings.network.source), arguments.recording]
     refuse_overlap([Path(each) for each in read if each], [arguments.out])
     with ExitStack() as stack:

@@ -100,7 +100,7 @@ class Sensors:
                     source = ThreadedSource(make, context.max_age_ns(_GIVEN))
                     self._all.append((name, source, _GIVEN))
                 else:
-                    table = settings.table("sensors", name)
+                    table = settings.file.sensors[name]
                     self._all.append((name, *make_source(table, context, name, settings.source)))
         except InputError:
             self.close()
@@ -146,7 +146,7 @@ class Sensors:
 class Actuators:
     def __init__(self, settings: Settings, context: Context, given: Mapping[str, Actuator]) -> None:
         network, member = settings.network, settings.member
-        table = partial(settings.table, "actuators")
+        tables = settings.file.actuators
         check_actuators(settings, given)
         channels = network.driven_by(member)[1]
         self._safe = [channel.safe for channel in channels]
@@ -155,7 +155,7 @@ class Actuators:
         self._all: list[tuple[str, Actuator, Options]] = [
             (c.name, given[c.name], _GIVEN)
             if c.name in given
-            else (c.name, *make_actuator(table(c.name), context, c.name, settings.source))
+            else (c.name, *make_actuator(tables[c.name], context, c.name, settings.source))
             for c in channels
         ]
         self._mark = RunningMark(network.name, member.name)

@@ -1,7 +1,8 @@
 """What a daemon leaves behind for `ebse-can safe`: all that it takes to reach its actuators.
 
-A record is a folder in memory, so none outlives a boot. Its daemon holds a lock on it. It has code
-in it, so a user reads only records that nobody else can have written.
+A record is a folder in memory, so none outlives a boot. Its daemon holds a lock on it. It is plain
+JSON, but has the source of the user's drivers in it. So a user reads only records that nobody else
+can have written.
 """
 
 import contextlib
@@ -9,29 +10,33 @@ import fcntl
 import json
 import logging
 import os
-import pickle
 import shutil
 import stat
 import time
+import tomllib
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ebse_can.daemon import safe_record_1
 from ebse_can.daemon.safe_state import SafeValue, safe_values, write_safe_values
 from ebse_can.drivers.base import Context
 from ebse_can.drivers.custom import import_path
 from ebse_can.drivers.registry import BUILT_IN_ACTUATORS
 from ebse_can.drivers.saved import SavedModule, importing_saved, save_modules
 from ebse_can.errors import EbseError, InputError
+from ebse_can.files.tables import validate
+from ebse_can.network.schema import NetworkFile
 
 if TYPE_CHECKING:
     from ebse_can.daemon.settings import Settings
     from ebse_can.network.model import Network
 
 _log = logging.getLogger(__name__)
-_FORMAT = 1
-_INDEX, _NETWORK, _SETTLED = "record.json", "network.pickle", "settled"
+_FORMAT = 2
+_INDEX, _NETWORK, _SETTLED = "record.json", "network.json", "settled"
+_DATE = "\0date"  # the key of a TOML date or time, which JSON lacks
 _MOST_SETTLED = 64
 
 
@@ -62,14 +67,29 @@ def _stamp(path: str | Path) -> list[int] | None:
     return None
 
 
+def _write_json(path: Path, data: object) -> None:
+    draft = path.with_name("draft")
+    draft.write_text(json.dumps(data, default=lambda date: {_DATE: date.isoformat()}))
+    draft.rename(path)
+
+
+def _read_json(path: Path) -> Any:
+    def with_dates(table: dict[str, Any]) -> object:
+        return tomllib.loads(f"date = {table[_DATE]}")["date"] if _DATE in table else table
+
+    return json.loads(path.read_bytes(), object_hook=with_dates)
+
+
 class Record:
     """It is *settled* once its daemon has stopped in order, or `safe` has done that for it."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.index: dict[str, Any] = json.loads((folder / _INDEX).read_bytes())
-        if self.index["format"] != _FORMAT:
-            raise ValueError("it is of another release")
+        self.index: dict[str, Any] = _read_json(folder / _INDEX)
+        if self.index["format"] == 1:
+            self.index["values"] = safe_record_1.values(self.index)
+        elif self.index["format"] != _FORMAT:
+            raise ValueError("it is of a later release")
 
     @property
     def settled(self) -> bool:
@@ -99,7 +119,7 @@ class Record:
         """Return a line for each actuator that could not be made safe."""
         index = self.index
         modules = {name: SavedModule(*saved) for name, saved in index["modules"].items()}
-        values = [SafeValue(*each) for each in pickle.loads(bytes.fromhex(index["values"]))]
+        values = [SafeValue(*each) for each in index["values"]]
         with contextlib.ExitStack() as stack:
             with contextlib.suppress(OSError):  # a user's driver may name files from there
                 stack.enter_context(contextlib.chdir(index["working_directory"]))
@@ -115,8 +135,11 @@ class _RecordedContext(Context):
 
     @cached_property
     def network(self) -> "Network":  # type: ignore[override]
-        network: Network = pickle.loads((self._record.folder / _NETWORK).read_bytes())
-        return network
+        from ebse_can.network.build import build  # noqa: PLC0415 (numpy is slow to load)
+
+        folder, old = self._record.folder, self._record.index["format"] == 1
+        raw = safe_record_1.network_file(folder) if old else _read_json(folder / _NETWORK)
+        return build(validate(NetworkFile, raw, folder), str(folder))
 
     def path(self, text: str) -> Path:
         copy = self._record.index["copies"].get(text)
@@ -155,7 +178,7 @@ def _fill(folder: Path, settings: "Settings") -> None:
         driver = table.get("driver")
         # What is wrong with a table is for the daemon to say, which it is about to.
         if driver == "plant":
-            (folder / _NETWORK).write_bytes(pickle.dumps(settings.network))
+            _write_json(folder / _NETWORK, settings.network.file.model_dump(exclude_defaults=True))
         elif driver == "can" and (dbc := str(table.get("dbc"))) not in copies:
             if (settings.folder / dbc).is_file():
                 copies[dbc] = f"{len(copies)}.dbc"
@@ -173,12 +196,11 @@ def _fill(folder: Path, settings: "Settings") -> None:
         "folder": str(settings.folder),
         "working_directory": os.path.realpath("/proc/self/cwd"),
         "stamps": {os.path.abspath(path): _stamp(path) for path in read},
-        "values": pickle.dumps([tuple(each) for each in values]).hex(),  # TOML has dates
+        "values": values,
         "copies": copies,
         "modules": modules,
     }
-    (draft := folder / "draft").write_text(json.dumps(index))
-    draft.rename(folder / _INDEX)
+    _write_json(folder / _INDEX, index)
 
 
 def _leave(settings: "Settings", stack: contextlib.ExitStack) -> Record | None:

@@ -124,7 +124,7 @@ class Service:
             self._settled_to(hosting.on_settled, watch),
         )
         supervision = stack.enter_context(closing(Supervision(agent, link, hosting.notify)))
-        bound = settings.bound or state_bounds(network)
+        bound = state_bounds(network)
         devices, estimates = (sensors, actuators), Estimates(agent, bound)
         ticker = Ticker(agent, link, devices, supervision, estimates, ended, hosting.ticks - 1)
         ticker.wanted, ticker.publish = self._is_read, self._publish

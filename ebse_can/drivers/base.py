@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Protocol, TypeVar
 
-from ebse_can.files.frozen import After, FrozenTable, Limits
+from pydantic import AfterValidator, Field
+
+from ebse_can.files.tables import Table
 
 if TYPE_CHECKING:  # `ebse-can safe` must not wait for numpy
     from ebse_can.network.model import Network
@@ -61,16 +63,16 @@ def _not_zero(value: float) -> float:
     return value
 
 
-class Options(FrozenTable):
+class Options(Table):
     """What every driver's table may say. The value passed on is value · scale + offset."""
 
     driver: str
-    scale: Annotated[float, After(_not_zero)] = 1.0
+    scale: Annotated[float, AfterValidator(_not_zero)] = 1.0
     offset: float = 0.0
 
 
 class SensorOptions(Options):
-    max_age_s: Annotated[float, Limits(gt=0, le=1e6)] | None = None
+    max_age_s: Annotated[float, Field(gt=0, le=1e6)] | None = None
 
 
 @dataclass

@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
 from ebse_can.core.protocol import Protocol
 from ebse_can.drivers.base import Context, Options, Source
 from ebse_can.errors import InputError
-from ebse_can.files.frozen import Limits
 from ebse_can.files.output import cannot_write
 from ebse_can.network.end_stops import EndStops, Posture
 from ebse_can.network.model import Array, Network
@@ -32,7 +32,7 @@ _LOCK_TRIES, _LOCK_PAUSE_S = 100, 50e-6
 
 class PlantOptions(Options):
     path: str
-    seed: Annotated[int, Limits(ge=0)] = 0
+    seed: Annotated[int, Field(ge=0)] = 0
     model: str | None = None
 
 

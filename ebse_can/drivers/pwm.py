@@ -3,15 +3,16 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
+from pydantic import Field
+
 from ebse_can.drivers.base import DriverError, Options
 from ebse_can.drivers.sysfs import find_device, read_attribute, write_attribute
-from ebse_can.files.frozen import Limits
 
 
 class PwmOptions(Options):
     device: str = "pwmchip0"
-    channel: Annotated[int, Limits(ge=0)]
-    frequency_hz: Annotated[float, Limits(gt=0, le=1e8)]
+    channel: Annotated[int, Field(ge=0)]
+    frequency_hz: Annotated[float, Field(gt=0, le=1e8)]
     polarity: Literal["normal", "inversed"] = "normal"
     sysfs: str = "/sys"
 

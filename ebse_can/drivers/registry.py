@@ -1,7 +1,6 @@
 """From a driver's table in an agent file to the driver.
 
 Those that need numpy or the CAN libraries are imported on use, as `ebse-can safe` must not wait.
-So is pydantic, which a table that has been checked already does not need.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -13,10 +12,11 @@ from ebse_can.drivers.base import Actuator, Context, Options, Sensor, SensorOpti
 from ebse_can.drivers.custom import installed, load_class
 from ebse_can.drivers.threaded import ThreadedSource
 from ebse_can.errors import InputError, suggest
+from ebse_can.files.tables import validate
 
 T = TypeVar("T")
 _Entry: TypeAlias = tuple[type[Options], Callable[[Any, Context, str], T]]
-_Table: TypeAlias = dict[str, Any] | Options  # as written, or as `check_table` returned it
+_Table: TypeAlias = dict[str, Any]
 _Loader: TypeAlias = Callable[[], _Entry[T]]
 
 
@@ -120,10 +120,8 @@ def make_actuator(
     return _make("actuators", _ACTUATORS, custom, table, context, name, file)
 
 
-def check_table(section: str, table: dict[str, Any], name: str, file: str) -> Options:
+def check_table(section: str, table: _Table, name: str, file: str) -> Options:
     """Check a table of "sensors" or "actuators", and open or import nothing of the user's."""
-    from ebse_can.files.tables import validate
-
     built_in: Mapping[str, _Loader[Any]] = _SENSORS if section == "sensors" else _ACTUATORS
     driver = _driver(section, built_in, table, name, file)
     custom = _CustomSensor if section == "sensors" else _CustomActuator
@@ -154,7 +152,7 @@ def _make(
     name: str,
     file: str,
 ) -> tuple[T, Options]:
-    options = table if isinstance(table, Options) else check_table(section, table, name, file)
+    options = check_table(section, table, name, file)
     _, make = built_in[options.driver]() if options.driver in built_in else custom
     try:
         return make(options, context, name), options

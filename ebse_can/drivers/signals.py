@@ -7,6 +7,7 @@ from typing import Annotated
 
 import can
 from cantools.database.can import Message, Signal
+from pydantic import Field
 
 from ebse_can.bus.channels import Channel, LinkError
 from ebse_can.bus.databases import Catalog, Measurement, j1939, load_database
@@ -16,7 +17,6 @@ from ebse_can.bus.tap import Tap
 from ebse_can.drivers.base import Context, DriverError, Options, SensorOptions, Source
 from ebse_can.drivers.can_ports import open_port
 from ebse_can.errors import InputError, suggest
-from ebse_can.files.frozen import Limits
 
 _LEAST_MAX_AGE_S = 0.25
 _POLL_S = 0.2
@@ -29,7 +29,7 @@ class DatabaseOptions(Options):
     dbc: str
     signal: str
     j1939: bool = False
-    source_address: Annotated[int, Limits(ge=0, le=0xFF)] | None = None
+    source_address: Annotated[int, Field(ge=0, le=0xFF)] | None = None
     keep_out_of_range: bool = False
 
     @property

@@ -10,9 +10,10 @@ import time
 from pathlib import Path
 from typing import Annotated
 
+from pydantic import AfterValidator
+
 from ebse_can.drivers.base import DriverError, Options, SensorOptions
 from ebse_can.files.delimited import number, plain
-from ebse_can.files.frozen import After
 from ebse_can.files.text import decode_stream
 
 _log = logging.getLogger(__name__)
@@ -46,7 +47,7 @@ def _one_group(pattern: str) -> str:
 
 class FileSensorOptions(SensorOptions):
     path: str
-    pattern: Annotated[str, After(_one_group)] | None = None
+    pattern: Annotated[str, AfterValidator(_one_group)] | None = None
 
 
 class FileSensor:

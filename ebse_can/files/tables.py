@@ -1,28 +1,14 @@
 """TOML files checked by pydantic, with errors that a person can act on."""
 
-import operator
 import tomllib
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import MISSING, asdict
-from functools import cache, reduce
 from pathlib import Path
-from types import UnionType
-from typing import Annotated, Any, TypeAlias, TypeVar, Union, get_args, get_origin
+from typing import Any, TypeVar, get_args
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    TypeAdapter,
-    ValidationError,
-    create_model,
-)
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ebse_can.errors import InputError, suggest
-from ebse_can.files.frozen import After, Before, FrozenTable, Limits
 from ebse_can.files.text import read_text
 
 MAX_TOML_BYTES = 8 * 2**20
@@ -37,8 +23,7 @@ class Table(BaseModel):
     )
 
 
-T = TypeVar("T", bound=Table | FrozenTable)
-_Model: TypeAlias = type[Table] | type[FrozenTable]
+T = TypeVar("T", bound=Table)
 
 
 def toml_text(path: Path) -> str:
@@ -58,60 +43,16 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def validate(model: type[T], raw: Mapping[str, Any], source: object, within: str = "") -> T:
     """Check `raw` against `model`. `within` is the key of `raw` in its file."""
-    kind: type = model
     try:
-        table: T = _validator(kind).validate_python(raw)
+        return model.model_validate(raw)
     except ValidationError as error:
         # A misspelt key is also a missing one, and the spelling is the news.
         found = sorted(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
         lines = [
-            f"{source}: {_place(within, each['loc'])}: {_explain(kind, each)}"
+            f"{source}: {_place(within, each['loc'])}: {_explain(model, each)}"
             for each in found[:_MOST_ERRORS_SHOWN]
         ]
         raise InputError("\n".join(lines)) from None
-    return table
-
-
-@cache
-def _validator(model: _Model) -> TypeAdapter[Any]:
-    return TypeAdapter(_for_pydantic(model))
-
-
-def _for_pydantic(annotation: Any) -> Any:
-    """The same annotation, with pydantic's own terms for those of `files.frozen`."""
-    if isinstance(annotation, Limits):
-        return Field(**{k: limit for k, limit in asdict(annotation).items() if limit is not None})
-    if isinstance(annotation, Before):
-        return BeforeValidator(annotation.check)
-    if isinstance(annotation, After):
-        return AfterValidator(annotation.check)
-    if isinstance(annotation, type) and issubclass(annotation, FrozenTable):
-        return _checked_and_frozen(annotation)
-    origin, inner = get_origin(annotation), tuple(map(_for_pydantic, get_args(annotation)))
-    if origin in (Union, UnionType):
-        return reduce(operator.or_, inner)
-    return origin[inner] if origin else annotation
-
-
-def _checked_and_frozen(frozen: type[FrozenTable]) -> Any:
-    """A pydantic model with the same keys checks the table, and hands its values on."""
-
-    def before(raw: object) -> object:
-        if isinstance(raw, dict):
-            frozen.check_written(raw)
-        return raw
-
-    def after(checked: Table) -> FrozenTable:
-        table = frozen(**vars(checked))
-        table.check()
-        return table
-
-    keys: dict[str, Any] = {
-        name: (_for_pydantic(key.annotation), ... if key.default is MISSING else key.default)
-        for name, key in frozen.model_fields.items()
-    }
-    model = create_model(frozen.__name__, __base__=Table, **keys)
-    return Annotated[model, BeforeValidator(before), AfterValidator(after)]
 
 
 def _place(within: str, location: Sequence[int | str]) -> str:
@@ -119,7 +60,7 @@ def _place(within: str, location: Sequence[int | str]) -> str:
     return text.lstrip(".") or "top level"
 
 
-def _explain(model: _Model, error: Mapping[str, Any]) -> str:
+def _explain(model: type[Table], error: Mapping[str, Any]) -> str:
     kind, location = error["type"], error["loc"]
     if kind == "missing":
         return "this key is required. Add it."
@@ -136,15 +77,15 @@ def _explain(model: _Model, error: Mapping[str, Any]) -> str:
     return f"found {error['input']!r:.60}, but it {wanted}. Correct the value."
 
 
-def _keys_at(model: _Model, location: Sequence[int | str]) -> list[str]:
+def _keys_at(model: type[Table], location: Sequence[int | str]) -> list[str]:
     for part in location:
         if isinstance(part, str) and part in model.model_fields:
             model = next(_tables_in(model.model_fields[part].annotation), model)
     return list(model.model_fields)
 
 
-def _tables_in(annotation: Any) -> Iterator[_Model]:
-    if isinstance(annotation, type) and issubclass(annotation, Table | FrozenTable):
+def _tables_in(annotation: Any) -> Iterator[type[Table]]:
+    if isinstance(annotation, type) and issubclass(annotation, Table):
         yield annotation
     for inner in get_args(annotation):
         yield from _tables_in(inner)

@@ -1,6 +1,6 @@
 """Discretization and the centralized designs. A ValueError's text is meant for the user.
 
-scipy is imported where it is used, as a running daemon does without it.
+scipy is imported where it is used, as it is slow to load and many networks need none of it.
 """
 
 import contextlib

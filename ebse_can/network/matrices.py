@@ -12,8 +12,7 @@ import numpy as np
 
 from ebse_can.errors import InputError, suggest
 from ebse_can.files import delimited
-from ebse_can.files.frozen import FrozenTable
-from ebse_can.files.tables import validate
+from ebse_can.files.tables import Table, validate
 from ebse_can.files.text import open_binary, read_text
 from ebse_can.network.model import Array
 from ebse_can.network.schema import MAX_OUTPUTS
@@ -37,7 +36,7 @@ _PLACES = (
 )
 
 
-class _Reference(FrozenTable):
+class _Reference(Table):
     file: str
     name: str | None = None
 

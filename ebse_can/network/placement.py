@@ -57,7 +57,7 @@ def fixed_noise(shape: tuple[int, ...], seed: int) -> Array:
 
 
 def _by_scipy(A: Array, H: Array, poles: Sequence[complex]) -> Array:
-    from scipy.signal import place_poles  # noqa: PLC0415 (a running daemon does without it)
+    from scipy.signal import place_poles  # noqa: PLC0415 (slow to load)
 
     return np.asarray(place_poles(A.T, H.T, np.array(poles)).gain_matrix.T, dtype=float)
 

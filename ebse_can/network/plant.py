@@ -23,10 +23,7 @@ class Dynamics:
 
 
 def plant_dynamics(network: Network, delay_s: float) -> Dynamics:
-    """Of `simulation.plant`, or else of the model. Only a continuous one can take a delay.
-
-    The result stays with the network, so a daemon that was handed one needs no scipy for it.
-    """
+    """Of `simulation.plant`, or else of the model. Only a continuous one can take a delay."""
     if delay_s not in network.plants:
         model, own = network.file.model, network.file.simulation.plant
         A, C = np.array(own.A or model.A), np.array(own.C or model.C)

@@ -1,9 +1,11 @@
 """What a network file may say. Checks that span several keys are in `build`."""
 
 import math
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from ebse_can.files.frozen import After, Before, FrozenTable, Limits
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from ebse_can.files.tables import Table
 
 MAX_AGENTS = 64
 MAX_STATES = 256
@@ -24,7 +26,7 @@ def _name(text: str) -> str:
     return _printable(text)
 
 
-def _at_most(limit: int) -> Before:
+def _at_most(limit: int) -> BeforeValidator:
     def check(items: Any) -> Any:
         if isinstance(items, list) and len(items) > limit:
             raise ValueError(
@@ -33,7 +35,7 @@ def _at_most(limit: int) -> Before:
             )
         return items
 
-    return Before(check)
+    return BeforeValidator(check)
 
 
 def _from_diagonal(value: Any) -> Any:
@@ -54,36 +56,38 @@ def _pole(value: Any) -> Any:
     return [pole.real, pole.imag]
 
 
-def _one_of(table: FrozenTable, *keys: str) -> None:
+def _one_of(table: Table, *keys: str) -> None:
     given = [key for key in keys if getattr(table, key) is not None]
     if len(given) != 1:
         found = " and ".join(given) or "none"
         raise ValueError(f"give exactly one of {', '.join(keys)}; found {found}.")
 
 
-Name = Annotated[str, After(_name)]
-Text = Annotated[str, After(_printable)]
-Positive = Annotated[float, Limits(gt=0)]
-NonNegative = Annotated[float, Limits(ge=0)]
-Pair = Annotated[list[float], Limits(min_length=2, max_length=2)]
+Name = Annotated[str, AfterValidator(_name)]
+Text = Annotated[str, AfterValidator(_printable)]
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 Matrix = list[list[float]]
-Square = Annotated[Matrix, Before(_from_diagonal)]
+Square = Annotated[Matrix, BeforeValidator(_from_diagonal)]
 
 
-class BusTable(FrozenTable):
-    bitrate: Annotated[float, Limits(ge=1000, le=1_000_000)] = 500_000
+class BusTable(Table):
+    bitrate: Annotated[float, Field(ge=1000, le=1_000_000)] = 500_000
     fd: bool = False
-    data_bitrate: Annotated[float, Limits(ge=1000, le=20_000_000)] | None = None
-    first_id: Annotated[int, Limits(ge=0)] = 0x100
+    data_bitrate: Annotated[float, Field(ge=1000, le=20_000_000)] | None = None
+    first_id: Annotated[int, Field(ge=0)] = 0x100
     extended_ids: bool = False
     overbook: bool = False
 
-    def check(self) -> None:
+    @model_validator(mode="after")
+    def _check(self) -> Self:
         if self.data_bitrate is not None and not self.fd:
             raise ValueError("data_bitrate is for CAN FD. Add fd = true, or remove it.")
+        return self
 
 
-class StateTable(FrozenTable):
+class StateTable(Table):
     name: Name
     unit: Text = ""
     operating_point: float = 0.0
@@ -98,41 +102,45 @@ class InputTable(OutputTable):
     safe: float | None = None
 
 
-class ModelTable(FrozenTable):
+class ModelTable(Table):
     time: Literal["discrete", "continuous"]
-    states: Annotated[list[StateTable], Limits(min_length=1), _at_most(MAX_STATES)]
-    outputs: Annotated[list[OutputTable], Limits(min_length=1), _at_most(MAX_OUTPUTS)]
+    states: Annotated[list[StateTable], Field(min_length=1), _at_most(MAX_STATES)]
+    outputs: Annotated[list[OutputTable], Field(min_length=1), _at_most(MAX_OUTPUTS)]
     inputs: Annotated[list[InputTable], _at_most(MAX_INPUTS)] = []
     A: Matrix
     B: Matrix | None = None
     C: Matrix
 
+    @model_validator(mode="before")
     @classmethod
-    def check_written(cls, raw: dict[str, Any]) -> None:
-        if "D" in raw:
+    def _no_feedthrough(cls, raw: Any) -> Any:
+        if isinstance(raw, dict) and "D" in raw:
             raise ValueError(
                 "there is no D. Remove it if it is zero; if not, take D u out of the outputs, or "
                 "add a lag state."
             )
+        return raw
 
 
-class WeightsTable(FrozenTable):
+class WeightsTable(Table):
     Q: Square
     R: Square
 
 
-class ObserverTable(FrozenTable):
+class ObserverTable(Table):
     L: Matrix | None = None
     kalman: WeightsTable | None = None
-    poles: list[Annotated[Pair, Before(_pole)]] | None = None
+    poles: list[Annotated[Pair, BeforeValidator(_pole)]] | None = None
     x0: list[float] | None = None
     input_delay_s: NonNegative = 0.0
 
-    def check(self) -> None:
+    @model_validator(mode="after")
+    def _check(self) -> Self:
         _one_of(self, "L", "kalman", "poles")
+        return self
 
 
-class SetpointTable(FrozenTable):
+class SetpointTable(Table):
     name: Name
     output: str
     agent: str
@@ -141,88 +149,92 @@ class SetpointTable(FrozenTable):
     ramp_per_s: Positive | None = None
 
 
-class ControllerTable(FrozenTable):
+class ControllerTable(Table):
     F: Matrix | None = None
     K: Matrix | None = None
     lqr: WeightsTable | None = None
     setpoints: Annotated[list[SetpointTable], _at_most(MAX_INPUTS)] = []
     offset_free: bool = False
-    offset_time_s: Annotated[float, Limits(gt=0, le=1e9)] | None = None
-    offset_on: Annotated[list[str], Limits(min_length=1)] | None = None
+    offset_time_s: Annotated[float, Field(gt=0, le=1e9)] | None = None
+    offset_on: Annotated[list[str], Field(min_length=1)] | None = None
     offset_limit: dict[str, Positive] = {}
 
-    def check(self) -> None:
+    @model_validator(mode="after")
+    def _check(self) -> Self:
         _one_of(self, "F", "K", "lqr")
         for key in ("offset_time_s", "offset_on", "offset_limit"):
             if getattr(self, key) and not self.offset_free:
                 raise ValueError(f"{key} is for offset_free = true. Add that, or remove it.")
+        return self
 
 
-class ResetTable(FrozenTable):
-    period_s: Annotated[float, Limits(gt=0, le=1e9)] | None = None
+class ResetTable(Table):
+    period_s: Annotated[float, Field(gt=0, le=1e9)] | None = None
     on_demand: bool = True
 
 
-class ProtocolTable(FrozenTable):
-    window_s: Annotated[float, Limits(gt=0, le=1e4)] | None = None
-    heartbeat_s: Annotated[float, Limits(gt=0, le=1e4)] | None = None
+class ProtocolTable(Table):
+    window_s: Annotated[float, Field(gt=0, le=1e4)] | None = None
+    heartbeat_s: Annotated[float, Field(gt=0, le=1e4)] | None = None
     repair: bool = True
     lean: bool = False
 
 
-class SafetyTable(FrozenTable):
-    after_s: Annotated[float, Limits(ge=0, le=math.inf, allow_inf_nan=True)] = 1.0
+class SafetyTable(Table):
+    after_s: Annotated[float, Field(ge=0, le=math.inf, allow_inf_nan=True)] = 1.0
     carry_on: bool = False
 
 
-class TriggerTable(FrozenTable):
+class TriggerTable(Table):
     rule: Literal["paper", "budget"] = "paper"
     tolerance: dict[str, Positive] = {}
 
 
-class SensorTable(FrozenTable):
-    outputs: Annotated[list[str], Limits(min_length=1)]
+class SensorTable(Table):
+    outputs: Annotated[list[str], Field(min_length=1)]
     threshold: NonNegative | None = None
-    every: Annotated[int, Limits(ge=1)] = 1
+    every: Annotated[int, Field(ge=1)] = 1
     gate: Positive | None = None
-    stuck_s: Annotated[float, Limits(gt=0, le=1e9)] | None = None
+    stuck_s: Annotated[float, Field(gt=0, le=1e9)] | None = None
 
 
-class ActuatorTable(FrozenTable):
-    inputs: Annotated[list[str], Limits(min_length=1)]
+class ActuatorTable(Table):
+    inputs: Annotated[list[str], Field(min_length=1)]
     threshold: NonNegative = 0.0
 
 
-class AgentTable(FrozenTable):
+class AgentTable(Table):
     name: Name
-    id: Annotated[int, Limits(ge=0)]
+    id: Annotated[int, Field(ge=0)]
     sensors: list[SensorTable] = []
     actuators: list[ActuatorTable] = []
 
 
-class DisturbanceTable(FrozenTable):
+class DisturbanceTable(Table):
     from_s: NonNegative
     to_s: NonNegative
     rate: list[float]
 
-    def check(self) -> None:
+    @model_validator(mode="after")
+    def _check(self) -> Self:
         if self.to_s < self.from_s:
             raise ValueError("to_s is before from_s. Swap them.")
+        return self
 
 
-class PlantTable(FrozenTable):
+class PlantTable(Table):
     A: Matrix | None = None
     B: Matrix | None = None
     C: Matrix | None = None
 
 
-class SetpointChangeTable(FrozenTable):
+class SetpointChangeTable(Table):
     at_s: NonNegative
     name: str
     value: float
 
 
-class SimulationTable(FrozenTable):
+class SimulationTable(Table):
     seconds: Positive = 10.0
     x0: list[float] | None = None
     process_noise: list[NonNegative] | None = None
@@ -238,13 +250,13 @@ def _known_format(version: int) -> int:
     return version
 
 
-Format = Annotated[int, After(_known_format)]
+Format = Annotated[int, AfterValidator(_known_format)]
 
 
-class NetworkFile(FrozenTable):
+class NetworkFile(Table):
     format: Format
     name: Name
-    rate_hz: Annotated[float, Limits(ge=1e-3, le=MAX_RATE_HZ)] = 60.0
+    rate_hz: Annotated[float, Field(ge=1e-3, le=MAX_RATE_HZ)] = 60.0
     bus: BusTable = BusTable()
     model: ModelTable
     observer: ObserverTable
@@ -253,5 +265,5 @@ class NetworkFile(FrozenTable):
     protocol: ProtocolTable = ProtocolTable()
     safety: SafetyTable = SafetyTable()
     trigger: TriggerTable = TriggerTable()
-    agents: Annotated[list[AgentTable], Limits(min_length=1), _at_most(MAX_AGENTS)]
+    agents: Annotated[list[AgentTable], Field(min_length=1), _at_most(MAX_AGENTS)]
     simulation: SimulationTable = SimulationTable()

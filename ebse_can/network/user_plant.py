@@ -88,7 +88,7 @@ class UserPlant(Plant):
         return np.concatenate([x, y + self.noise(tick)[1]])
 
     def _integrate(self, from_s: float, to_s: float, x: Array, u: Array) -> Array:
-        from scipy.integrate import solve_ivp  # noqa: PLC0415 (a board does without scipy)
+        from scipy.integrate import solve_ivp  # noqa: PLC0415 (slow to load)
 
         if to_s <= from_s:
             return x

@@ -16,8 +16,10 @@ from pathlib import Path
 import ebse_can
 from ebse_can import cli, stream
 from ebse_can.core.protocol import Protocol
+from ebse_can.examples.line import line_file
 
 NETWORKS = {"cube": 1, "cube_budget": 3, "two_tanks": 40, "batch_reactor": 3, "rav4_budget": 2}
+WITH_OPTIONAL_KEYS = {"four_tanks": 200, "line8": 3}
 
 
 def run(*arguments):
@@ -96,8 +98,12 @@ def record(folder):
     run("init", folder / "starter")
     faults = folder / "faults.toml"
     faults.write_text('[[faults]]\nkind = "loss"\nprobability = 0.05\n')
-    for name, seconds in NETWORKS.items():
-        network, log = shutil.copy(examples / f"{name}.toml", folder), folder / f"{name}.log"
+    networks = NETWORKS | WITH_OPTIONAL_KEYS
+    for name, seconds in networks.items():
+        network, log = folder / f"{name}.toml", folder / f"{name}.log"
+        network.write_text(
+            line_file(8) if name == "line8" else (examples / network.name).read_text()
+        )
         run("simulate", network, f"--seconds={seconds}", "--faults", faults, "--log", log)
         run("replay", network, log, "--out", folder / f"{name}.csv")
     shutil.copy(examples / "tclab.toml", folder)
@@ -105,9 +111,9 @@ def record(folder):
     (folder / "tclab.csv").write_text("temp1,temp2,heater1,heater2\n" + "".join(rows))
     surface = {
         "fingerprints": {
-            n: ebse_can.load_network(folder / f"{n}.toml").fingerprint for n in NETWORKS
+            n: ebse_can.load_network(folder / f"{n}.toml").fingerprint for n in networks
         },
-        "frames": {name: frames(folder / f"{name}.toml") for name in NETWORKS},
+        "frames": {name: frames(folder / f"{name}.toml") for name in networks},
         "signatures": signatures(),
         "flags": flags(),
         "json_keys": json_keys(folder),

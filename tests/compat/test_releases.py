@@ -19,8 +19,12 @@ def recorded(release, part):
     return json.loads((release / "surface.json").read_text())[part]
 
 
-@pytest.mark.parametrize("name", surface.NETWORKS)
-def test_its_logs_replay_to_the_same_estimates(release, name, tmp_path):
+def test_its_logs_replay_to_the_same_estimates(release, tmp_path):
+    for name in recorded(release, "fingerprints"):
+        replays_the_same(release, name, tmp_path)
+
+
+def replays_the_same(release, name, tmp_path):
     network = release / f"{name}.toml"
     assert ebse_can.load_network(network).fingerprint == recorded(release, "fingerprints")[name]
     surface.run("replay", network, release / f"{name}.log", "--out", tmp_path / "now.csv")
@@ -30,9 +34,9 @@ def test_its_logs_replay_to_the_same_estimates(release, name, tmp_path):
         np.testing.assert_allclose(now[column], values, rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", surface.NETWORKS)
-def test_its_networks_keep_their_frames(release, name):
-    assert surface.frames(release / f"{name}.toml") == recorded(release, "frames")[name]
+def test_its_networks_keep_their_frames(release):
+    then = recorded(release, "frames")
+    assert {name: surface.frames(release / f"{name}.toml") for name in then} == then
 
 
 def test_its_agent_files_and_fault_scripts_open(release):

@@ -1,4 +1,4 @@
-"""A running daemon holds none of the libraries that only its start, or other commands, need."""
+"""A running daemon holds none of the libraries that only other commands need."""
 
 import json
 import subprocess
@@ -9,7 +9,7 @@ import tomlkit
 
 from tests.daemons import PATIENCE_S, zones_file
 
-UNWANTED = {"pydantic", "pydantic_core", "can", "cantools", "scipy", "rich", "ebse_can.cli.fit"}
+UNWANTED = {"can", "cantools", "rich", "ebse_can.cli.fit"}
 PROGRAM = """
 import sys
 from ebse_can.cli import main
@@ -43,7 +43,7 @@ def agent_file(folder, channel, **sensor):
 
 
 @pytest.mark.parametrize("options", [(), ("--plant", "plant", "--out", "out.csv")])
-def test_it_runs_without_the_libraries_of_its_start(folder, local_bus, options):
+def test_it_runs_without_the_libraries_of_other_commands(folder, local_bus, options):
     done = run(folder, agent_file(folder, local_bus), *options)
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["ticks"] > 0

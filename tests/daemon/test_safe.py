@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 import math
 import shutil
 import signal
@@ -204,3 +205,11 @@ def test_a_frame_is_sent_though_its_last_signal_has_a_bad_table(site):
     with can.Bus("safe", "virtual", ignore_config=True) as bus:
         assert safe(agent_file(site, good + "offset = 4", bad + "others = { Nothing = 1 }")) == 1
         assert bus.recv(0).data[0] == 8
+
+
+def test_a_record_is_plain_json_and_keeps_dates(site):
+    options = "options = { name = 'one', day = 2026-01-02, at = [07:30:00, 2026-01-02T03:04:05Z] }"
+    ran(path := agent_file(site, one=f'driver = "relays.board:Relay"\n{options}'))
+    (record,) = find_records(path)
+    assert json.loads((record.folder / "record.json").read_text())["values"][1][2] == 0
+    assert record.index["values"][0][1] == load_settings(path).file.actuators["heater1"]
