@@ -8,6 +8,7 @@ same sensor's silence would.
 
 import math
 import random
+from itertools import permutations
 
 import numpy as np
 
@@ -21,6 +22,7 @@ SILENCING = {
     "stall": 3, "crash": 14, "link_down": None, "bus_off": None, "full_queue": None,
     "partition": None, "burst": None,
 }  # fmt: skip
+CUTTING = ("link_down", "bus_off", "full_queue", "partition", "burst")
 PER_FRAME = ("loss", "delay", "reorder", "load")  # each frame may be the first one to be missed
 
 
@@ -47,6 +49,19 @@ def unknowable(protocol, faults, ticks):
             last = start + 2 if fault.kind == "sensor" else -1
         excused[start : last + 1] = True
     return excused
+
+
+def died_unheard(protocol, faults):
+    """Whether a board may have run on unheard, and then died before a reset could show the result.
+
+    To the others that looks like a death at the cut, so a wider bound can be too small.
+    """
+    rejoin_s = protocol.schedule.rejoin_ticks / protocol.network.rate_hz
+    return any(
+        cut.from_s < crash.from_s < (cut.to_s or math.inf) + rejoin_s
+        for crash, cut in permutations(faults, 2)
+        if crash.kind == "crash" and cut.kind in CUTTING
+    )
 
 
 def says_sensor_failed(board):
@@ -93,7 +108,7 @@ def excess(protocol, blocks, claims=None):
 
 def check_promise(protocol, faults, blocks, claims=None):
     """Return how many estimates were held to it."""
-    over = excess(protocol, blocks, claims)
+    over = excess(protocol, blocks, None if died_unheard(protocol, faults) else claims)
     excused = unknowable(protocol, faults, len(over))
     for tick in claims.noticed_ticks if claims else ():
         excused[tick : tick + 3] = True  # until the others hear of it
