@@ -68,7 +68,7 @@ def record(make: Any, faults: list[dict[str, Any]], seconds: float) -> list[Reco
 
     def watch(board: Any) -> None:
         if board in watched and board.agent and "wake" not in vars(board.agent):
-            recordings.append(Recording(board.agent, board.agent._nonce))
+            recordings.append(Recording(board.agent, board.agent._connection.nonce))
 
     world.start = lambda board: start(board) or watch(board)
     for board in world.boards:

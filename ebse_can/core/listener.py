@@ -69,7 +69,7 @@ class Listener:
     ) -> None:
         if isinstance(payload, Failures):
             if self._replica and payload.tag == self._protocol.tag:
-                self._replica.peers.by_rank[message.sender].failed_groups = payload.groups
+                self._replica.peers.on_failures(message.sender, payload.groups)
         elif not isinstance(payload, Request):
             self._take(message, payload, stamp_ns)
 
@@ -161,9 +161,8 @@ class Listener:
     def status(self) -> Status:
         if self._replica is None:
             return Status((Fault(Reason.CLOCK_UNSYNCHRONIZED, _NAME),))
-        congestion = self._replica.congestion
-        own = [Fault(Reason.CONGESTED, _NAME)] if congestion and congestion.owing else []
-        return Status(tuple(self._replica.faults(_NAME, own, {})))
+        own = [Fault(Reason.CONGESTED, _NAME)] if self._replica.traffic.owing else []
+        return Status(tuple(self._replica.faults(_NAME, own, {}, ours_missing=False)))
 
     @property
     def tick(self) -> int | None:

@@ -12,9 +12,8 @@ from prometheus_client.metrics_core import Metric
 from prometheus_client.registry import Collector
 
 from ebse_can.bus.links import STATES, Link
-from ebse_can.core.agent import Agent
+from ebse_can.core.agent import Agent, Diagnostics
 from ebse_can.core.membership import Reason
-from ebse_can.core.node import Diagnostics
 from ebse_can.daemon.lateness import Lateness
 from ebse_can.errors import EbseError, InputError
 from ebse_can.results.innovations import InnovationWatch

@@ -26,6 +26,8 @@ _MARGIN_OF_TICK, _LONGEST_MARGIN_NS = 0.12, 20_000_000
 _LEAN_FACTOR = 8
 _WINDOW_FRAMES, _OVERBOOKED_MARGIN_OF_TICK = 4, 0.06
 _RETRY_TICKS, _LATE_TICKS = 2, 2
+_QUEUE_TICKS, _LEAST_QUEUE_NS = 3, 50_000_000
+_SYNC_BACK_OFF, _QUICK_SYNC_BACK_OFF = 24, 4
 # Shares of an overbooked bus. In any second: all housekeeping, and the agents' own part of that.
 _CEILING, _AGENTS_SHARE = 0.49, 0.28
 # From tick to tick: regular heartbeats, extra ones, and a state.
@@ -70,6 +72,8 @@ class Schedule:
     stale_ticks: int  # a heartbeat that has waited longer is dropped, even of an admitted peer
     patience_ticks: int  # a repair is given up after this long with no progress
     rejoin_ticks: int  # from the end of a fault until all run, agree, and have said so
+    queue_ns: int  # a frame of ours is given up after waiting this long for the bus
+    sync_back_off: int = _SYNC_BACK_OFF  # the time since the last newcomer, over the pause in syncs
     retry_ticks: int = _RETRY_TICKS  # a request is repeated after this long
     late_ticks: int = _LATE_TICKS  # a heartbeat that takes longer shows that the bus is busy
     sync_gap_ticks: int = 1  # the least between two sync frames
@@ -156,6 +160,7 @@ def make_schedule(network: Network, worst: Sequence[Message], state: Message) ->
         patience_ticks=probe,
         # A silent peer is given up, and then one round is lost to the fault and one succeeds.
         rejoin_ticks=heartbeat + probe + 2 * (SETTLED_TICKS + 2 * transfer + probe),
+        queue_ns=max(_QUEUE_TICKS * round(period), _LEAST_QUEUE_NS),
     )
     if file.bus.overbook:
         schedule = _overbooked(schedule, network, state)
@@ -163,6 +168,7 @@ def make_schedule(network: Network, worst: Sequence[Message], state: Message) ->
         schedule = replace(
             schedule,
             keep_alives=_LEAN_FACTOR - 1,
+            sync_back_off=_QUICK_SYNC_BACK_OFF,
             sync_ticks=_LEAN_FACTOR * schedule.sync_ticks,
             snapshot_ticks=_LEAN_FACTOR * schedule.snapshot_ticks,
         )
@@ -216,6 +222,8 @@ def _overbooked(plain: Schedule, network: Network, state: Message) -> Schedule:
         retry_ticks=_RETRY_TICKS + drain,
         late_ticks=_LATE_TICKS + drain,
         rejoin_ticks=sum(steps_to_rejoin),
+        queue_ns=probe * plain.period_ns,
+        sync_back_off=_QUICK_SYNC_BACK_OFF,
         sync_gap_ticks=sync_gap,
         quotas=quotas,
         sync_ticks=max(heartbeat, plain.sync_ticks),

@@ -6,6 +6,7 @@ from ebse_can.core.delivery.quota import Quota
 from ebse_can.core.delivery.reception import Received, Reception
 from ebse_can.core.delivery.repair import Repair
 from ebse_can.core.delivery.sequence import SEQUENCE_MASK
+from ebse_can.core.delivery.traffic import Traffic
 from ebse_can.core.delivery.transmit_queue import MOST_IN_KERNEL, Send, TransmitQueue
 
 __all__ = [
@@ -18,5 +19,6 @@ __all__ = [
     "Reception",
     "Repair",
     "Send",
+    "Traffic",
     "TransmitQueue",
 ]

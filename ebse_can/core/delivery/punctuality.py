@@ -8,8 +8,8 @@ class Punctuality:
     """A sender counts as late until it has been heard on time: once after a single late frame,
     and more often after many. On an overbooked bus a single one is expected."""
 
-    def __init__(self, overbooked: bool) -> None:
-        self._limit = _TWO_LATE if overbooked else _ONE_LATE
+    def __init__(self, expects_late_frames: bool) -> None:
+        self._limit = _TWO_LATE if expects_late_frames else _ONE_LATE
         self.late_shares: dict[int, float] = {}
         self.late_since_close = False
 

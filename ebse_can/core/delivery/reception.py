@@ -55,6 +55,9 @@ class Reception:
     def on_loss(self, now: int) -> None:
         self.loss_seen = self.loss_suspected = now
 
+    def suspect_loss(self, now: int) -> None:
+        self.loss_suspected = now
+
     def accept_next(self, sender: int, seq: int, tick: int) -> bool:
         """Take a frame only if it is the expected one, as all but a few are."""
         sequence = self.sequences[sender]

@@ -21,8 +21,6 @@ from ebse_can.wire.payloads import (
 from ebse_can.wire.schedule import NEVER
 
 MOST_IN_KERNEL = 8  # SocketCAN's default queue takes 10
-_DEADLINE_TICKS = 3
-_LEAST_WAIT_NS = 50_000_000
 _BY_ID = attrgetter("message.id")
 
 Send = Callable[[int, bytes], bool]
@@ -63,9 +61,7 @@ class TransmitQueue:
         schedule = protocol.schedule
         self._codec, self._mask = protocol.codec, protocol.tick_mask
         self._counts, self._retract = counts, retract
-        self._wait_ns = max(_DEADLINE_TICKS * schedule.period_ns, _LEAST_WAIT_NS)
-        if schedule.overbooked:
-            self._wait_ns = schedule.probe_ticks * schedule.period_ns
+        self._wait_ns = schedule.queue_ns
         self._lifetime_ticks = schedule.timeout_ticks
         self.waiting: list[_Entry] = []
         self.sent: Counter[Message] = Counter()
@@ -118,6 +114,8 @@ class TransmitQueue:
 
     def send_repeats(self, tick: int, now_ns: int) -> None:
         """Of the frames that have been on the wire since the last call."""
+        if not self._to_repeat:
+            return
         for entry in self._to_repeat:
             if entry.echoed and not entry.queued:
                 self._queue_again(entry, None, now_ns)

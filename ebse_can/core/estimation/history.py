@@ -53,6 +53,13 @@ class History:
     def replaying(self) -> bool:
         return self._resume < _CLEAN
 
+    def note_breach(self, number: int) -> None:
+        self.breached = max(self.breached or 0, number)
+
+    def take_breach(self) -> int | None:
+        breached, self.breached = self.breached, None
+        return breached
+
     def holds(self, number: int) -> bool:
         return self.oldest <= number <= self.now
 
@@ -191,6 +198,6 @@ class History:
             rule.predict(previous, tick)
             decided = number < now or tick.samples is not None
             if trigger and decided and not trigger.review(previous, tick):
-                self.breached = max(self.breached or 0, number)
+                self.note_breach(number)
             rule.correct(tick)
             previous, number = tick, number + 1

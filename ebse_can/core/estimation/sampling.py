@@ -3,7 +3,7 @@
 A reading that is NaN, out of range or stuck is a missing one, and so is the rest of its group.
 """
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Sequence
 from math import isfinite
 
@@ -35,8 +35,9 @@ class Sampler:
     `failed` has the groups with no reading, for any cause.
     """
 
-    def __init__(self, rule: Rule, member: Member, counts: Counter[str]) -> None:
-        self._counts, self._outputs = counts, rule.network.outputs
+    def __init__(self, rule: Rule, member: Member, counts: Counter[str], notes: deque[str]) -> None:
+        self._counts, self._notes, self._outputs = counts, notes, rule.network.outputs
+        self._member = member
         self._groups = list(member.sensors)
         self._watches = {group: StuckWatch(group) for group in self._groups if group.stuck_ticks}
         self.gate = Gate(rule, member.sensors) if any(g.gate for g in member.sensors) else None
@@ -66,7 +67,24 @@ class Sampler:
             self._counts["readings_gated"] += spikes.bit_count()
             outside &= ~spikes
         if absent or outside or stuck or self.failed:
-            self._note_faults(samples, due, absent, outside, stuck & ~outside)
+            stuck &= ~outside
+            self._tell(values, outside & ~self.out_of_range, stuck & ~self.stuck)
+            self._note_faults(samples, due, absent, outside, stuck)
+
+    def _tell(self, values: Sequence[float], outside: int, stuck: int) -> None:
+        """A driver logs its own failures. These two only we can see."""
+        readings = dict(zip(self._member.outputs, values, strict=True))
+        for i in self._member.outputs_of(outside):
+            if not self._outputs[i].in_range(readings[i]):
+                self._notes.append(
+                    f"{self._outputs[i].name}: {readings[i]:g} is outside its range, so it counts "
+                    "as missing. Check the sensor and its wiring."
+                )
+        for i in self._member.outputs_of(stuck):
+            self._notes.append(
+                f"{self._outputs[i].name}: it has stayed at {readings[i]:g} for its stuck_s, "
+                "so it counts as missing until it changes. Check the sensor, or raise stuck_s."
+            )
 
     def _note_faults(
         self, samples: dict[int, int | None], due: int, absent: int, outside: int, stuck: int

@@ -2,10 +2,12 @@
 
 from ebse_can.core.membership.admission import Admission
 from ebse_can.core.membership.carry_on import CarryOn
+from ebse_can.core.membership.consumer_variants import LeanConsumer, SlottedConsumer
 from ebse_can.core.membership.heartbeat_consumer import HeartbeatConsumer, Peer
-from ebse_can.core.membership.heartbeat_producer import HeartbeatProducer, make_producer
+from ebse_can.core.membership.heartbeat_producer import HeartbeatProducer
 from ebse_can.core.membership.life_cycle import Event, LifeCycle, State
 from ebse_can.core.membership.outlook import NOBODY, Settling, combine, from_request, to_request
+from ebse_can.core.membership.producer_variants import LeanProducer, SlottedProducer
 from ebse_can.core.membership.status import Fault, Reason, Status, faults_of
 
 __all__ = [
@@ -16,15 +18,18 @@ __all__ = [
     "Fault",
     "HeartbeatConsumer",
     "HeartbeatProducer",
+    "LeanConsumer",
+    "LeanProducer",
     "LifeCycle",
     "Peer",
     "Reason",
     "Settling",
+    "SlottedConsumer",
+    "SlottedProducer",
     "State",
     "Status",
     "combine",
     "faults_of",
     "from_request",
-    "make_producer",
     "to_request",
 ]

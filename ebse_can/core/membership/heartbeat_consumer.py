@@ -7,6 +7,7 @@ heartbeats come late or go missing, a silent peer is only *unheard*: it keeps it
 from dataclasses import dataclass
 from itertools import chain
 
+from ebse_can.core.delivery import Reception
 from ebse_can.core.estimation import Outlook
 from ebse_can.core.membership.status import Fault, Reason, faults_of
 from ebse_can.core.protocol import Protocol
@@ -15,7 +16,7 @@ from ebse_can.wire.schedule import NEVER, SETTLED_TICKS
 
 _OVERDUE_TICKS = 2
 _RESTART_TICKS = 10
-_MOST_OVERDUE_BY_CHANCE = 2
+MOST_OVERDUE_BY_CHANCE = 2
 
 
 @dataclass(slots=True)
@@ -32,6 +33,7 @@ class Peer:
     next_outlook: Outlook | None = None  # told for the heartbeat that follows
     heard: int = NEVER  # its last heartbeat
     alive: int = NEVER  # that, or what stands in for one
+    dropped: int = NEVER  # when a frame of its was last dropped, as it was not admitted
     asking_since: int = NEVER  # when it was admitted, or began to want a reset
     probe_at: int = NEVER  # when to ask it for a heartbeat
     deadline: int = NEVER  # it is unheard or lost after this
@@ -45,9 +47,7 @@ class HeartbeatConsumer:
             self._schedule.timeout_ticks - self._schedule.probe_ticks + _OVERDUE_TICKS
         )
         self._round_ticks = self._schedule.heartbeat_ticks + self._schedule.probe_ticks
-        # A burst of stale frames can use up a peer's quota, for a second.
-        quota_ticks = round(protocol.network.rate_hz) if self._schedule.quotas else 0
-        self._calm_ticks = self._round_ticks + quota_ticks
+        self._calm_ticks = self._round_ticks  # after a late heartbeat, until the bus counts as free
         self.next_review = 0
         self.lost = {r for r in self.by_rank if self._agents[r].speaks}  # those that do not run
         self.running: set[int] = set()  # a new set after each change of a peer
@@ -73,7 +73,7 @@ class HeartbeatConsumer:
         if not admits and tick - max(peer.alive, 0) > self._round_ticks:
             self.missed_tick = tick
         returns = peer.heard > NEVER and tick > peer.deadline and phase == Phase.RUNNING
-        if returns and (admits or len(self.unheard) > _MOST_OVERDUE_BY_CHANCE):
+        if returns and (admits or len(self.unheard) > MOST_OVERDUE_BY_CHANCE):
             self.outage_tick = tick
         changed = admits or phase != peer.phase or (health ^ peer.health) & ~Health.REPAIRING
         if health & ~peer.health & Health.WANTS_RESET or admits:
@@ -128,8 +128,21 @@ class HeartbeatConsumer:
             wait = max(_RESTART_TICKS, self._schedule.probe_ticks // 2)
             peer.deadline, peer.booted = min(peer.deadline, now + wait), True
             self.next_review = min(self.next_review, peer.deadline)
-            if not self._schedule.overbooked:  # if it lives, it answers the newcomer anyway
-                self.probe(rank, now + _OVERDUE_TICKS)
+            self.ask_in_doubt(rank, now + _OVERDUE_TICKS)
+
+    def on_failures(self, rank: int, groups: int) -> None:
+        self.by_rank[rank].failed_groups = groups
+
+    def on_outlook(self, rank: int, outlook: Outlook) -> None:
+        self.by_rank[rank].next_outlook = outlook
+
+    def on_not_admitted(self, rank: int, now: int) -> None:
+        """A frame of this peer's was dropped."""
+        self.by_rank[rank].dropped = now
+
+    def ask_in_doubt(self, rank: int, tick: int) -> None:
+        """As `probe`, for a doubt that many agents have at once."""
+        self.probe(rank, tick)
 
     def probe(self, rank: int, tick: int) -> None:
         """Ask this peer for a heartbeat, from this tick on."""
@@ -137,7 +150,7 @@ class HeartbeatConsumer:
         peer.probe_at = min(peer.probe_at, tick)
         self.next_review = min(self.next_review, tick)
 
-    def review(self, now: int) -> tuple[list[int], list[int]]:
+    def review(self, now: int, reception: Reception) -> tuple[list[int], list[int]]:
         """Return the peers that are lost now, and those to ask for a heartbeat."""
         lost: list[int] = []
         overdue: list[int] = []
@@ -163,25 +176,15 @@ class HeartbeatConsumer:
         return lost, self._worth_asking(overdue, now)
 
     def _worth_asking(self, overdue: list[int], now: int) -> list[int]:
-        """A dead peer is overdue for everyone, and an overbooked bus cannot carry all their
-        requests. So there we ask only where it looks like loss, and not for long."""
-        if not self._schedule.overbooked:
-            return overdue
-        lossy = now - self.missed_tick < self._schedule.grace_ticks
-        by_chance = len(self.unheard.union(overdue)) <= _MOST_OVERDUE_BY_CHANCE
-        return [rank for rank in overdue if rank not in self.unheard] if lossy and by_chance else []
+        return overdue
 
     def on_bus_down(self, tick: int) -> None:
         """Our own frames do not get through."""
         self._busy_tick = self._alone_tick = self.outage_tick = tick
 
     def heard_everyone(self, now: int) -> bool:
-        """Whether we hear someone, and have been in touch for so long that we know who is there.
-
-        On a plain bus all answer at once, so there is nothing to wait for.
-        """
-        join_ticks, heard = self._schedule.join_ticks, max(self._last_alive, self._boot_up_tick)
-        return not join_ticks or now - heard <= join_ticks <= now - self._alone_tick
+        """Whether we know who is there. All answer a newcomer at once, so we do."""
+        return True
 
     @property
     def any_admitted(self) -> bool:

@@ -1,7 +1,33 @@
-"""A node on the bus: it hands each frame and each wake-up to the package that it is for."""
+"""The parts that an `Agent` is made of. docs/architecture.md follows a frame through them."""
 
-from ebse_can.core.node.epoch import CLOSE, SAMPLE, Duty
-from ebse_can.core.node.node import DEFAULT_WAIT_S, Diagnostics, Node
-from ebse_can.core.node.replica import Hearing, Replica
+from ebse_can.core.node.connection import Connection
+from ebse_can.core.node.epoch import Epoch
+from ebse_can.core.node.pacer import (
+    CATCHING_UP,
+    CLOSE,
+    IN_WINDOW,
+    NO_DUTY,
+    SAMPLE,
+    STRANDED,
+    Duty,
+    Pacer,
+)
+from ebse_can.core.node.receiver import Receiver
+from ebse_can.core.node.replica import Replica
+from ebse_can.core.node.setpoints import setpoint_updates
 
-__all__ = ["CLOSE", "DEFAULT_WAIT_S", "SAMPLE", "Diagnostics", "Duty", "Hearing", "Node", "Replica"]
+__all__ = [
+    "CATCHING_UP",
+    "CLOSE",
+    "IN_WINDOW",
+    "NO_DUTY",
+    "SAMPLE",
+    "STRANDED",
+    "Connection",
+    "Duty",
+    "Epoch",
+    "Pacer",
+    "Receiver",
+    "Replica",
+    "setpoint_updates",
+]

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from enum import Enum
 
 from ebse_can.core.delivery import TransmitQueue
 from ebse_can.core.estimation import Tick
@@ -16,17 +15,6 @@ from ebse_can.core.timesync import TimeSync
 from ebse_can.network.model import Member
 from ebse_can.wire.messages import Health, Kind, Message, Update
 from ebse_can.wire.payloads import Data
-
-
-class Duty(Enum):
-    """What a wake-up is for. A tick is sampled, and closed one window later."""
-
-    NONE = 0
-    SAMPLE = 1
-    CLOSE = 2
-
-
-NO_DUTY, SAMPLE, CLOSE = Duty  # for the tick's own path: Python 3.11 looks up members slowly
 
 
 class Epoch:
@@ -54,8 +42,6 @@ class Epoch:
         self.housekeeping = Housekeeping(protocol, member.rank, nonce, self.replica, time, queue)
         self.health = HealthMonitor(protocol, member, self.replica, self.trigger)
         self.change: SetpointChange | None = None  # the last one
-        self.next_duty = SAMPLE
-        self.due_ns = self._schedule.start_ns(self.history.now + 1)  # on the network's clock
         self._peers_seen = tick  # when a peer last ran
 
     @property
@@ -76,12 +62,10 @@ class Epoch:
 
     def decide(self, tick: Tick, now_ns: int) -> Sequence[Update]:
         """What the trigger sends for this tick's samples."""
-        previous, congestion = self.history.ticks.get(tick.number - 1), self.replica.congestion
+        previous, traffic = self.history.ticks.get(tick.number - 1), self.replica.traffic
         tick.tightening = self.health.recovery.tightening
-        may_send = not congestion or congestion.may_send(
-            tick.number, now_ns, self._queue.in_flight(Kind.CORRECTION)
-        )
-        self.replica.ours_missing = self._queue.in_flight()
+        may_send = traffic.may_send(tick.number, now_ns, self._queue)
+        self.health.on_sample(self._queue.in_flight())
         updates: Sequence[Update] = ()
         if self._life.joining:
             tick.samples = tick.gated = None  # we are no part of the network yet
@@ -91,19 +75,27 @@ class Epoch:
             enough = self.trigger.review(previous, tick)
         else:
             updates, enough = self.trigger.decide(previous, tick)
-        if congestion and updates:
-            congestion.on_sent(tick.number)
+        if updates:
+            traffic.on_sent(tick.number)
         if not enough:
-            self.history.breached = tick.number
+            self.history.note_breach(tick.number)
         return updates
 
     def send(self, tick: int, updates: Sequence[Update], now_ns: int) -> None:
         """Our own frames count at once, and are taken out again if they never leave."""
-        lossy = bool(self.replica.congestion and self.replica.congestion.is_lossy(tick))
+        traffic = self.replica.traffic
+        lossy = traffic.is_lossy(tick)
         for message, values in updates:
             self.history.put(tick, message, values)
-            twin = lossy and message.kind is Kind.CORRECTION and not self.replica.congested
+            twin = lossy and message.kind is Kind.CORRECTION and not traffic.congested
             self._queue.push(message, Data(0, tick, values), now_ns, twin=twin, repeat=lossy)
+
+    def change_setpoints(self, tick: int, updates: list[Update]) -> int | None:
+        """Return the tick from which they count; None while the last change is under way."""
+        if self.change and tick < self.change.effective_tick:
+            return None
+        self.change = SetpointChange(tick, updates)
+        return self.change.effective_tick
 
     def retract(self, tick: int, message: Message) -> None:
         change = self.change
@@ -112,8 +104,7 @@ class Epoch:
             self.history.take_out(tick, message)
 
     def keep_house(self, tick: int, now_ns: int, safe: bool, failed_groups: int) -> None:
-        if self.replica.congestion:
-            self._queue.send_repeats(tick, now_ns)
+        self._queue.send_repeats(tick, now_ns)
         if self.change:
             self.send(self.change.tick, self.change.copies(tick), now_ns)
         health = self.health.flags | Health.ACTUATOR_SAFE if safe else self.health.flags
@@ -124,17 +115,7 @@ class Epoch:
     def review(self, tick: int, now_ns: int, link_up: bool) -> None:
         """At each close: notice lost frames and lost peers, and who must be the master."""
         peers, replica, queue = self.peers, self.replica, self._queue
-        replica.closed = tick
-        self.history.replay()
-        if replica.results.adopting:
-            replica.results.review()
-        if replica.congestion:
-            waiting = queue.in_flight(Kind.CORRECTION)
-            replica.congested = replica.congestion.is_congested(tick, now_ns, waiting)
-            replica.congested |= self.history.breached == tick
-            replica.congestion.note_loss(
-                tick, max(peers.missed_tick, replica.reception.loss_seen), peers.outage_tick
-            )
+        replica.close(tick, now_ns, queue)
         if queue.mute or not link_up:
             peers.on_bus_down(tick)
         if tick >= peers.next_review or replica.reception.with_gaps:

@@ -2,7 +2,7 @@
 
 from ebse_can.core.estimation import Outlook, Recovery, Trigger
 from ebse_can.core.membership import Fault, Reason, Settling, Status, combine, faults_of
-from ebse_can.core.node.replica import Replica
+from ebse_can.core.node.replica import Departure, News, Replica
 from ebse_can.core.protocol import Protocol
 from ebse_can.network.model import Member
 from ebse_can.wire.messages import Health
@@ -31,6 +31,11 @@ class HealthMonitor:
         self._network, self._decay = protocol.network, protocol.recovery_plan.envelope.decay
         self._answered_tick = NEVER  # peers that gave us up while we were mute say so by then
         self._whole_tick = replica.history.now  # the last at which no frame was missing
+        self._ours_missing = False
+
+    def on_sample(self, frames_in_flight: bool) -> None:
+        """If a frame of ours is not on the wire yet, the others trigger without it."""
+        self._ours_missing = frames_in_flight
 
     def assess(
         self, tick: int, devices: int, failed_groups: int, bus_up: bool, synchronized: bool
@@ -40,11 +45,13 @@ class HealthMonitor:
         offsets = self._offsets_beyond_limits(tick) if self._network.offset_limits else []
         if not (devices or offsets or self.recovery.active) and bus_up and synchronized:
             calm = replica.peers.running is self._running_seen and tick > self._answered_tick
-            if calm and replica.is_quiet():
+            if calm and not self._ours_missing and replica.is_quiet():
                 self.flags, self._whole_tick = 0, tick
                 return _GUARANTEED
         name, late = self._member.name, replica.punctuality.review()
-        self.flags = devices | (0 if replica.life.joining else self._settling(tick, devices))
+        ours_missing = self._ours_missing and not replica.traffic.congested
+        settling = 0 if replica.life.joining else self._settling(tick, devices, ours_missing)
+        self.flags = devices | settling
         faults = [] if bus_up else [Fault(Reason.BUS_DOWN, name)]
         if not synchronized:
             faults.append(Fault(Reason.CLOCK_UNSYNCHRONIZED, name))
@@ -54,9 +61,10 @@ class HealthMonitor:
             self._answered_tick, self.outlook = tick + _REPAIR_TICKS, None
         if late:
             faults.append(Fault(Reason.WINDOW_TOO_SHORT, name))
-        if replica.congested:
+        if replica.traffic.congested:
             faults.append(Fault(Reason.CONGESTED, name))
-        return Status(tuple(replica.faults(name, faults, {self._member.rank: failed_groups})))
+        failures = {self._member.rank: failed_groups}
+        return Status(tuple(replica.faults(name, faults, failures, ours_missing)))
 
     def _offsets_beyond_limits(self, tick: int) -> list[Fault]:
         """All agents have the same estimate, so all find this on the same tick."""
@@ -78,14 +86,14 @@ class HealthMonitor:
         known = [outlook for outlook in outlooks if outlook]
         return combine(known) if len(known) == len(outlooks) else None
 
-    def _settling(self, tick: int, devices: int) -> int:
+    def _settling(self, tick: int, devices: int, ours_missing: bool) -> int:
         replica, recovery, peers = self._replica, self.recovery, self._replica.peers
-        self._follow_peers(tick)
-        self._follow_resets(tick)
+        news = replica.take_news()
+        self._follow_peers(tick, news.departures)
+        self._follow_resets(tick, news)
         if devices & Health.ACTUATOR_FAILED:
             recovery.on_actuator_failure(tick)
-        breached, replica.history.breached = replica.history.breached, None
-        if devices & _UNREAD or breached is not None:
+        if devices & _UNREAD or news.breach is not None:
             recovery.activate(tick)
         if recovery.active:
             failed = [
@@ -94,9 +102,9 @@ class HealthMonitor:
                 for i in self._agents[rank].outputs_of(mask)
             ]
             recovery.update(tick, peers.any_settling, peers.any_joining, failed)
-        misled = self._is_misled(tick) and self._member.speaks
+        misled = self._is_misled(tick, ours_missing) and self._member.speaks
         unknown = (
-            (breached == tick and not replica.congested)
+            (news.breach == tick and not replica.traffic.congested)
             or replica.punctuality.persistent  # our clock, or a peer's, may be off
             or misled
             or tick <= self._answered_tick
@@ -107,32 +115,30 @@ class HealthMonitor:
         self.unhurried = Health.ACTUATOR_SAFE | (0 if own_cause else Health.SETTLING)
         return Health.SETTLING if (own_cause or recovery.settling) and not devices else 0
 
-    def _is_misled(self, tick: int) -> bool:
+    def _is_misled(self, tick: int, ours_missing: bool) -> bool:
         """Our trigger works on another estimate than that of some who hear us."""
         replica, peers = self._replica, self._replica.peers
-        incomplete = replica.reception.with_gaps or replica.history.behind
-        if not (incomplete or (replica.ours_missing and not replica.congested)):
+        if not (replica.reception.with_gaps or replica.history.behind or ours_missing):
             self._whole_tick = tick
         if tick - self._whole_tick > _REPAIR_TICKS:
             return True
         if replica.agreement.divergence or (replica.life.isolated and peers.running):
             return True
-        return any(tick - replica.unheeded.get(r, NEVER) < self._timeout_ticks for r in peers.lost)
+        return any(tick - peers.by_rank[r].dropped < self._timeout_ticks for r in peers.lost)
 
-    def _follow_peers(self, tick: int) -> None:
-        replica, recovery, peers = self._replica, self.recovery, self._replica.peers
+    def _follow_peers(self, tick: int, departures: list[Departure]) -> None:
+        recovery, peers = self.recovery, self._replica.peers
         self._running_seen = peers.running
         absent = set(peers.lost)
         if self._absent is None:
             self._begin(tick, absent)
-        assert self._absent is not None
-        for rank, last_tick, health in replica.departures:
+            return
+        for rank, last_tick, health in departures:
             if rank not in self._absent and self._agents[rank].speaks:
                 self._absent.add(rank)
                 recovery.on_departure(self._agents[rank], last_tick, tick)
                 if health & _UNACCOUNTED:
                     recovery.on_unknown(tick)
-        replica.departures.clear()
         for rank in sorted(self._absent - absent):
             recovery.on_return(rank, tick)
         self._absent &= absent
@@ -141,7 +147,6 @@ class HealthMonitor:
         """At our first close with an estimate."""
         replica, recovery = self._replica, self.recovery
         self._absent, joined = absent, replica.results.valid_from > 0
-        replica.departures.clear()
         if joined:
             recovery.on_joined(tick)
         if joined and absent:
@@ -149,14 +154,11 @@ class HealthMonitor:
         for rank in sorted(absent):
             recovery.on_departure(self._agents[rank], tick - 1 if joined else -1, tick)
 
-    def _follow_resets(self, tick: int) -> None:
-        replica, recovery = self._replica, self.recovery
-        for jump in replica.results.jumps:
+    def _follow_resets(self, tick: int, news: News) -> None:
+        for jump in news.jumps:
             if jump.difference:
-                recovery.on_disagreement(jump.difference, tick)
+                self.recovery.on_disagreement(jump.difference, tick)
             if jump.was_isolated:
-                recovery.on_share_dropped(jump.tick, tick)
-        if replica.frames_lost:
-            recovery.on_disagreement(None, tick)
-        replica.results.jumps.clear()
-        replica.frames_lost = False
+                self.recovery.on_share_dropped(jump.tick, tick)
+        if news.frames_lost:
+            self.recovery.on_disagreement(None, tick)

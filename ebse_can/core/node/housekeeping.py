@@ -2,10 +2,10 @@
 
 from ebse_can.core.delivery import Repair, TransmitQueue
 from ebse_can.core.estimation import Outlook
-from ebse_can.core.membership import State, make_producer, to_request
+from ebse_can.core.membership import State, to_request
+from ebse_can.core.node.bus_parts import parts_for
 from ebse_can.core.node.replica import Replica
 from ebse_can.core.protocol import Protocol
-from ebse_can.core.reset import ResetRound
 from ebse_can.core.timesync import TimeSync
 from ebse_can.wire.messages import Health, Kind
 from ebse_can.wire.payloads import Request
@@ -32,10 +32,11 @@ class Housekeeping:
         self._on_demand = protocol.network.file.reset.on_demand
         self._sync_message = protocol.housekeeping[Kind.SYNC][rank]
         self._repair = Repair(protocol.housekeeping[Kind.REQUEST][rank], queue)
-        self._producer = make_producer(protocol)(
+        parts = parts_for(protocol.schedule)
+        self._producer = parts.producer(
             protocol, rank, nonce, replica.life, queue, replica.reception
         )
-        self._round = ResetRound(
+        self._round = parts.round(
             protocol, rank, replica.life, replica.history, replica.peers, replica.results
         )
 
@@ -68,7 +69,7 @@ class Housekeeping:
     ) -> None:
         """Queue sync, heartbeat, repairs and the round's frames, in that order of right."""
         leading, queue = self._time.master == self._rank, self._queue
-        self._producer.failed_groups = failed_groups
+        self._producer.on_sensors(failed_groups)
         if self._told and health & Health.SETTLING and self._has_worsened(tick, outlook):
             self._producer.request()
         if not leading and self._is_idle(tick, now_ns, health):
@@ -88,7 +89,7 @@ class Housekeeping:
         if queue.needs_attention(now_ns):
             queue.expire(tick, now_ns, room)
         # Repairs and rounds take turns at going first, so that neither starves the other.
-        twice = bool(self._replica.congestion and self._replica.congestion.is_losing_now(tick))
+        twice = self._replica.traffic.is_losing_now(tick)
         if self._round.pending and tick & 1:
             self._round.send(queue, tick, now_ns, room, twice)
         if self._repair.pending:
@@ -132,7 +133,7 @@ class Housekeeping:
             or self._life.isolated
             or self._replica.results.statements
             or self._round.pending
-            or (self._replica.congestion and self._replica.peers.reset_wanted)
+            or self._round.may_have_to_serve
             or self._repair.pending
             or self._queue.needs_attention(now_ns)
         )

@@ -8,23 +8,24 @@ from collections.abc import Callable, Mapping
 from enum import Enum, auto
 from typing import NamedTuple
 
-from ebse_can.core.delivery import SEQUENCE_MASK, Congestion, Punctuality, Received, Reception
+from ebse_can.core.delivery import Punctuality, Received, Reception, TransmitQueue
 from ebse_can.core.estimation import History, Tick, Trigger
 from ebse_can.core.membership import (
     CarryOn,
     Event,
     Fault,
-    HeartbeatConsumer,
     LifeCycle,
     Peer,
     Reason,
 )
+from ebse_can.core.node.bus_parts import parts_for
 from ebse_can.core.protocol import Protocol
-from ebse_can.core.reset import Agreement, ResetResults
+from ebse_can.core.reset import Jump, ResetResults
 from ebse_can.wire.messages import HEARTBEAT_TICK_BITS, Health, Kind, Message, Phase
 from ebse_can.wire.payloads import Data, Heartbeat, KeepAlive, Request, Sequenced
 from ebse_can.wire.schedule import NEVER, unwrap
 
+_CORRECTION = Kind.CORRECTION
 _HEARTBEAT_MASK = (1 << HEARTBEAT_TICK_BITS) - 1
 
 
@@ -42,6 +43,15 @@ class Departure(NamedTuple):
     rank: int
     last_tick: int
     health: int
+
+
+class News(NamedTuple):
+    """What may have added to the distance from the centralized estimate."""
+
+    departures: list[Departure]
+    jumps: list[Jump]
+    frames_lost: bool  # for good
+    breach: int | None  # the last tick at which our own frames were not enough
 
 
 class Replica:
@@ -70,53 +80,25 @@ class Replica:
         self.history = History(
             protocol.rule, self._schedule.history_ticks, max(0, first_tick), trigger, settle
         )
-        self.peers = HeartbeatConsumer(protocol, rank)
+        parts = parts_for(self._schedule)
+        self.peers, self.traffic = parts.consumer(protocol, rank), parts.traffic(self._schedule)
         self.reception = Reception(protocol, counts)
-        self.punctuality = Punctuality(self._schedule.overbooked)
-        self.congestion = Congestion(self._schedule) if self._schedule.overbooked else None
-        self.agreement = Agreement(protocol, life, self.history, self.peers, self.reception, counts)
+        self.punctuality = Punctuality(self.traffic.expects_late_frames)
+        self.agreement = parts.agreement(
+            protocol, life, self.history, self.peers, self.reception, counts
+        )
         self.results = ResetResults(
             protocol, life, self.history, self.agreement, counts, self._listen_only
         )
         carries_on = protocol.network.file.safety.carry_on
         self._carry_on = CarryOn(protocol.network) if carries_on else None
-        self.closed = NEVER  # the last tick that the agent acted on
-        self.congested = False
-        self.ours_missing = False  # the others triggered without a frame that we count
-        self.unheeded: dict[
-            int, int
-        ] = {}  # by sender: when we last dropped a frame as not admitted
-        self._to_probe: set[int] = set()
-        # News for the agent's health monitor, which clears them.
-        self.departures: list[Departure] = []
-        self.frames_lost = False
+        self._closed = NEVER  # the last tick that the agent acted on
+        self._departures: list[Departure] = []
+        self._frames_lost = False
 
     def _settle(self, tick: Tick) -> None:
         if self._on_settled and tick.number >= self.results.valid_from:
             self._on_settled(tick)
-
-    def on_data(self, message: Message, payload: Data, arrival: int, stamp_ns: int) -> None:
-        """Tuned: `on_sequenced` for the expected frame of this tick or the last, on time."""
-        sender, sequence = message.sender, self.reception.sequences.get(message.sender)
-        seq, low, values = payload
-        age = (arrival - low) & self._tick_mask
-        tick = arrival - age
-        if (
-            sequence is None
-            or seq != sequence.expected & SEQUENCE_MASK
-            or age > 1
-            or tick + message.is_input <= self.closed
-            or tick < self.history.oldest
-            or arrival > self.peers.by_rank[sender].deadline
-            or self.congestion
-            or self.punctuality.late_shares
-        ):
-            self.on_sequenced(message, payload, arrival, stamp_ns)
-            return
-        sequence.expected += 1
-        if tick > sequence.newest:
-            sequence.newest = tick
-        self.history.put(tick, message, values)
 
     def on_sequenced(
         self, message: Message, payload: Sequenced, arrival: int, stamp_ns: int
@@ -124,8 +106,8 @@ class Replica:
         """A frame goes into its own tick, however late it is. `History.replay` does the rest."""
         sender, tick = message.sender, unwrap(payload.tick, self._tick_mask, arrival)
         peer = self.peers.by_rank[sender]
-        if self.congestion and message.kind is Kind.CORRECTION:  # a twin holds up others too
-            self.congestion.last_correction_ns = stamp_ns
+        if message.kind is _CORRECTION:  # a twin holds up others too
+            self.traffic.on_correction_ended(stamp_ns)
         if not peer.admitted or arrival > peer.deadline + 1:
             self._on_not_admitted(sender, arrival)
         elif tick < self.history.oldest:
@@ -140,46 +122,45 @@ class Replica:
 
     def _on_not_admitted(self, sender: int, arrival: int) -> None:
         self._counts["dropped_sender_not_admitted"] += 1
-        self.unheeded[sender] = arrival
-        if self._schedule.keep_alives:  # its next heartbeat may be far off
-            self._to_probe.add(sender)
-            self.peers.next_review = min(self.peers.next_review, arrival)
+        self.peers.on_not_admitted(sender, arrival)
 
     def _use(self, message: Message, payload: Sequenced, tick: int) -> None:
         if not isinstance(payload, Data):
             self.results.on_frame(message.sender, tick, payload)
         elif tick >= self.history.oldest:
             self.history.put(tick, message, payload.values)
-            if self.congestion and message.kind is Kind.CORRECTION:
+            if message.kind is _CORRECTION:
                 more = self._protocol.rule.owes_more(payload.values)
-                self.congestion.on_correction(message.sender, tick, more)
+                self.traffic.on_correction(message.sender, tick, more)
 
     def _time_frame(self, message: Message, tick: int, stamp_ns: int) -> None:
         """An input is first needed at the next tick's close, and says nothing of the window."""
         needed = tick + message.is_input
-        late = needed <= self.closed and self._since_close_ns(needed, stamp_ns) > 0
+        late = needed <= self._closed and self._since_close_ns(needed, stamp_ns) > 0
+        if not (late or self.punctuality.late_shares):
+            return
         if message.kind is Kind.SETPOINT or (message.is_input and not late):
             return
-        self._counts["frames_late"] += late
-        if late and self.congestion:
+        if late:
+            self._counts["frames_late"] += 1
             ended = self._schedule.tick_at(self._network_ns(stamp_ns))
-            (self.congestion.suspect if message.is_input else self.congestion.on_late)(ended)
-            if self.congested or message.is_input:
+            if self.traffic.explains_late(ended, message.is_input):
                 return
-        if self.punctuality.on_frame(message.sender, late) and not self.congestion:
-            self.peers.probe(message.sender, self.history.now)  # a prompt answer clears it
+        if self.punctuality.on_frame(message.sender, late):
+            self.peers.ask_in_doubt(message.sender, self.history.now)  # a prompt answer clears it
 
     def _time_heartbeat(self, sender: int, tick: int, stamp_ns: int) -> None:
         """It left at the close. How long it took is how long a measurement would, less queueing."""
         schedule, took_ns = self._schedule, self._since_close_ns(tick, stamp_ns)
         late = took_ns > schedule.window_ns + schedule.close_ns + schedule.housekeeping_ns
+        late &= not self.traffic.expects_late_frames
         if sender in self.punctuality.late_shares and took_ns <= schedule.window_ns:
             self.punctuality.on_frame(sender, late=False)
             ask_again = sender in self.punctuality.late_shares
         else:
-            ask_again = late and not self.congestion and self.punctuality.on_frame(sender, late)
-        if ask_again and not self.congestion:
-            self.peers.probe(sender, self.history.now + 1)
+            ask_again = late and self.punctuality.on_frame(sender, late)
+        if ask_again:
+            self.peers.ask_in_doubt(sender, self.history.now + 1)
 
     def _since_close_ns(self, tick: int, stamp_ns: int) -> int:
         return self._network_ns(stamp_ns) - self._schedule.start_ns(tick) - self._schedule.window_ns
@@ -240,10 +221,9 @@ class Replica:
     def _depart(self, departure: Departure) -> None:
         self.punctuality.forget(departure.rank)
         self.agreement.forget(departure.rank)
-        if self.congestion:
-            self.congestion.forget(departure.rank)
+        self.traffic.forget(departure.rank)
         if not (self._listen_only or self.life.joining):
-            self.departures.append(departure)
+            self._departures.append(departure)
 
     def presume_running(self, sender: int, seq: int, tick: int) -> None:
         """For a listener in mid-run: admit a peer before its heartbeat has come."""
@@ -252,23 +232,36 @@ class Replica:
             self.peers.on_heartbeat(peer, tick, Phase.RUNNING, 0)
             self.reception.open(sender, seq, tick)
 
+    def close(self, tick: int, now_ns: int, queue: TransmitQueue) -> None:
+        """The agent acts on this tick now, so any frame of it that is still to come is late."""
+        self._closed = tick
+        self.history.replay()
+        if self.results.adopting:
+            self.results.review()
+        self.traffic.review(tick, now_ns, queue, self.history.breached == tick)
+        loss_tick = max(self.peers.missed_tick, self.reception.loss_seen)
+        self.traffic.note_loss(tick, loss_tick, self.peers.outage_tick)
+
+    def take_news(self) -> News:
+        """All since the last call."""
+        jumps, breach = self.results.take_jumps(), self.history.take_breach()
+        news = News(self._departures, jumps, self._frames_lost, breach)
+        self._departures, self._frames_lost = [], False
+        return news
+
     def review(self, now: int) -> list[Request]:
         """Notice lost frames and lost peers, and return the requests to send."""
         requests, lost_until = self.reception.review(now, self.results.last_result)
         running = self.peers.running
-        for rank in running if self._schedule.keep_alives else ():
-            self.peers.keep_alive(self.peers.by_rank[rank], self.reception.newest_tick(rank))
-        lost, overdue = self.peers.review(now)
+        lost, overdue = self.peers.review(now, self.reception)
         for rank in lost:
             if rank in running:
                 self._depart(self._last_seen(self.peers.by_rank[rank]))
             lost_until = now if self.reception.close(rank) else lost_until
         if lost_until > self.results.last_result:  # or the result has made up for them
             self._counts["repairs_failed"] += 1
-            self.frames_lost = not self.life.joining
+            self._frames_lost = not self.life.joining
             self.agreement.mark_diverged(lost_until)
-        overdue += sorted(self._to_probe)
-        self._to_probe.clear()
         return requests + [Request(self._protocol.tag, rank, 0, 0) for rank in overdue]
 
     @property
@@ -284,26 +277,27 @@ class Replica:
         return self.history.breached is None and not (
             self.peers.faults
             or self.reception.with_gaps
-            or self.ours_missing
             or self.agreement.divergence
             or self.agreement.other_gains
             or self.life.isolated
             or self.results.jumps
             or self.history.behind
-            or self.frames_lost
-            or self.congested
+            or self._frames_lost
+            or self.traffic.congested
             or self.punctuality.late_shares
             or self.punctuality.late_since_close
         )
 
-    def faults(self, name: str, own: list[Fault], own_failures: Mapping[int, int]) -> list[Fault]:
+    def faults(
+        self, name: str, own: list[Fault], own_failures: Mapping[int, int], ours_missing: bool
+    ) -> list[Fault]:
         """`own`, what this copy knows against itself, and what it has heard against the others."""
         if self.life.joining:
             return [*own, Fault(Reason.JOINING, name)]
         faults, agents = own + self.peers.faults, self._protocol.network.agents
         if self.life.isolated and self.peers.running:
             faults.append(Fault(Reason.JOINING, name))
-        if self.reception.with_gaps or (self.ours_missing and not self.congested):
+        if self.reception.with_gaps or ours_missing:
             faults.append(Fault(Reason.FRAMES_MISSING, name))
         if self.history.behind:
             faults.append(Fault(Reason.CATCHING_UP, name))

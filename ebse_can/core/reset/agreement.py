@@ -11,7 +11,7 @@ from ebse_can.core.protocol import Protocol
 from ebse_can.wire.schedule import NEVER, SETTLED_TICKS
 
 _MISMATCHES_TO_BELIEVE = 2
-_MISMATCHES_WITH_A_MINORITY = 4  # on an overbooked bus, where the odd one out should ask first
+_MISMATCHES_WITH_A_MINORITY = 4
 _RESETS_TO_BLAME_GAINS, _TIMEOUTS_TO_CLEAR, _TIMEOUTS_TO_FORGET = 4, 3, 60
 _TROUBLES = "frames_expired", "frames_resent", "frames_late", "ticks_missed", "dropped_own_id"
 
@@ -60,7 +60,6 @@ class Agreement:
             self.divergence = None if tick >= last else Divergence(last, last)
 
     def on_reset(self, tick: int, took_part: Set[int]) -> None:
-        """A peer that did not answer the call may not have heard the result either."""
         lossless = self._losses_show and self._reception.loss_seen < self._last_reset
         troubles = sum(self._counts[key] for key in _TROUBLES)
         lossless &= troubles == self._troubles and not self._life.isolated
@@ -68,13 +67,17 @@ class Agreement:
         for rank, mismatch in self._last_mismatch.items():
             if self._drifts[rank] < _RESETS_TO_BLAME_GAINS:
                 drifted = mismatch > self._last_reset
-                heard = rank in took_part or self._schedule.overbooked
+                heard = self._has_heard_result(rank, took_part)
                 self._drifts[rank] = (self._drifts[rank] + drifted) * (lossless and heard)
         self._name_other_gains()
         self._last_reset = tick
         self.confirm(tick)
         settled = max(self._history.now, tick + self._schedule.check_lag_ticks)
         self._compare_from = settled + SETTLED_TICKS
+
+    def _has_heard_result(self, rank: int, took_part: Set[int]) -> bool:
+        """A peer that did not answer the call may not have heard the result either."""
+        return rank in took_part
 
     def forget(self, rank: int) -> None:
         self._last_mismatch.pop(rank, None)
@@ -107,19 +110,27 @@ class Agreement:
         if self._is_believed(sender):
             self.mark_diverged(settled.number)
             return
-        self._reception.loss_suspected = tick
+        self._reception.suspect_loss(tick)
         # One of us may have lost a sender's last frame, which its heartbeat will show.
-        for rank in () if self._schedule.overbooked else self._peers.running:
-            self._peers.probe(rank, tick + SETTLED_TICKS * (rank == sender))
+        for rank in self._peers.running:
+            self._peers.ask_in_doubt(rank, tick + SETTLED_TICKS * (rank == sender))
 
     def _is_believed(self, sender: int) -> bool:
-        if not self._schedule.overbooked:
-            return self._mismatches[sender] >= _MISMATCHES_TO_BELIEVE
-        against = sum(count >= _MISMATCHES_TO_BELIEVE for count in self._mismatches.values())
-        outvoted = 2 * against > len(self._peers.running)
-        return outvoted or self._mismatches[sender] >= _MISMATCHES_WITH_A_MINORITY
+        return self._mismatches[sender] >= _MISMATCHES_TO_BELIEVE
 
     def _settled(self, tick: int) -> Tick | None:
         number = tick - self._schedule.check_lag_ticks
         unsettled = self._life.joining or self._reception.with_gaps or tick < self._compare_from
         return None if unsettled else self._history.exact(number)
+
+
+class MajorityAgreement(Agreement):
+    """On an overbooked bus the odd one out asks for a reset first, and nobody answers a call."""
+
+    def _has_heard_result(self, rank: int, took_part: Set[int]) -> bool:
+        return True
+
+    def _is_believed(self, sender: int) -> bool:
+        against = sum(count >= _MISMATCHES_TO_BELIEVE for count in self._mismatches.values())
+        outvoted = 2 * against > len(self._peers.running)
+        return outvoted or self._mismatches[sender] >= _MISMATCHES_WITH_A_MINORITY

@@ -33,7 +33,7 @@ class Sending(NamedTuple):
 
 
 class ResetResults:
-    """Calls and answers wait in `statements` for the agent's `ResetRound`.
+    """Calls and answers wait in `statements` until the agent's `ResetRound` takes them.
 
     A listener has no round and cannot ask for one, so it takes snapshots too.
     """
@@ -63,7 +63,15 @@ class ResetResults:
         self.last_begun = NEVER  # the tick of the last state that anyone has begun to send
         self.last_sender = Sending(-1, NEVER)
         self._adopting: list[Jump] = []  # results that the replay has yet to bring to the present
-        self.jumps: list[Jump] = []  # for the agent's health monitor, which clears them
+        self.jumps: list[Jump] = []
+
+    def take_statements(self) -> list[Statement]:
+        statements, self.statements = self.statements, []
+        return statements
+
+    def take_jumps(self) -> list[Jump]:
+        jumps, self.jumps = self.jumps, []
+        return jumps
 
     def may_ask(self, tick: int) -> bool:
         """Whether a result that we asked for now would be of use."""

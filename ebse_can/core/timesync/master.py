@@ -12,8 +12,6 @@ from ebse_can.wire.schedule import NEVER
 _COUNTERS = 1 << SYNC_COUNTER_BITS
 _LEAST_GATE_NS = 500_000
 _LARGEST_DRIFT = 1e-3
-_BACK_OFF = 24  # the pause between sync frames is the time since the last newcomer, over this
-_QUICK_BACK_OFF = 4
 _BURST_SYNCS = 5
 _IMPATIENCE = 8
 _GRACE_SYNCS = 4  # a new master's sync frames may come before its heartbeat
@@ -36,8 +34,7 @@ class TimeSync:
         self._holdover_ns = _HOLDOVER_SYNCS * sync_ns
         # A wrong fit is given up as soon with `protocol.lean` as without, if syncs come to show it.
         self._patience_ns = 3 * sync_ns // 2 // (protocol.schedule.keep_alives + 1)
-        sparing = protocol.schedule.keep_alives or protocol.schedule.overbooked
-        self._back_off = _QUICK_BACK_OFF if sparing else _BACK_OFF
+        self._back_off = protocol.schedule.sync_back_off
         self._gap_ticks = protocol.schedule.sync_gap_ticks
         self.clock: NetworkClock | None = None
         self.master: int | None = None

@@ -1,4 +1,4 @@
-from collections import Counter
+from collections import Counter, deque
 from functools import cache
 from math import inf, nan
 
@@ -15,7 +15,7 @@ from tests.support import protocol, raw_config
 def test_a_reading_is_its_nearest_count_or_missing():
     chosen, rng = protocol("cube"), np.random.default_rng(0)
     member, healths = chosen.network.agents[0], set()
-    sampler = Sampler(chosen.rule, member, Counter())
+    sampler = Sampler(chosen.rule, member, Counter(), deque())
     channels = {i: chosen.network.outputs[i] for i in member.outputs}
     for number in range(2000):
         values, counts, health = [], {}, 0
@@ -47,7 +47,7 @@ def guarded(every):
 @given(st.lists(st.tuples(READING, READING), min_size=1, max_size=60), st.sampled_from([1, 2]))
 def test_a_recording_loses_the_same_readings_as_a_board(rows, every):
     chosen = guarded(every)
-    sampler = Sampler(chosen.rule, chosen.network.agents[0], Counter())
+    sampler = Sampler(chosen.rule, chosen.network.agents[0], Counter(), deque())
     recorded = Quantizer(chosen.network).rows([[*row, *[0.0] * 16] for row in rows])
     for number, (row, read) in enumerate(zip(rows, recorded, strict=True)):
         sampler.take(tick := Tick(number), row)
