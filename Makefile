@@ -19,7 +19,8 @@ test-vcan: .venv/.dev
 	.ci/with-vcan --systemd $(BIN)/pytest -m vcan -v -p no:cacheprovider --color=no $(ARGS)
 
 # A quick part of the tests, which reaches every library, on the lowest versions that we allow.
-LOWEST_TESTS := tests/compat tests/wire tests/bus tests/report tests/network/test_reproducible.py \
+LOWEST_TESTS := tests/compat tests/wire tests/bus tests/logs tests/databases tests/report \
+  tests/network/test_reproducible.py \
   tests/design/test_design.py::test_lemma_1_on_the_shipped_networks \
   tests/design/test_design.py::test_tune_switches_between_the_rules \
   tests/drivers tests/daemon/test_daemon.py::test_a_supervised_agent_from_its_own_file

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import CONFIGS, DATA, EBSE, have_recordings, table, timed
-from ebse_can.design.fit import fit_network, read_samples
+from ebse_can.fit import fit_network, read_samples
 from ebse_can.network.build import load_network
 from ebse_can.recording import Recording
-from tests.design import test_fit_plants as plants
+from tests.fit import test_fit_plants as plants
 
 _SYSTEMS = 50
 _LONG_ROWS = 100_000

@@ -7,6 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from ebse_can.client.estimates import Estimate, EstimateReader
+    from ebse_can.client.setpoints import set_setpoints
     from ebse_can.core.membership import Fault, Reason, Status
     from ebse_can.daemon.embedded import Daemon
     from ebse_can.design.systems import write_network
@@ -14,8 +16,6 @@ if TYPE_CHECKING:
     from ebse_can.errors import DesignError, EbseError, InputError
     from ebse_can.network.build import load_network
     from ebse_can.network.model import Network
-    from ebse_can.setting import set_setpoints
-    from ebse_can.stream import Estimate, EstimateReader
 
 __all__ = [
     "Actuator",
@@ -44,8 +44,8 @@ _HOMES = {
     "errors": ("DesignError", "EbseError", "InputError"),
     "network.build": ("load_network",),
     "network.model": ("Network",),
-    "setting": ("set_setpoints",),
-    "stream": ("Estimate", "EstimateReader"),
+    "client.setpoints": ("set_setpoints",),
+    "client.estimates": ("Estimate", "EstimateReader"),
 }
 
 if not TYPE_CHECKING:

@@ -8,7 +8,7 @@ import signal
 import numpy as np
 import tomlkit
 
-from ebse_can.stream import decode
+from ebse_can.client.estimates import decode
 from tests.support import COMMAND, ROOT
 
 PATIENCE_S = 240  # the guest's CPU is emulated

@@ -67,3 +67,8 @@ def test_init_writes_a_file_for_each_agent_of_a_network_and_replaces_nothing(tmp
     (tmp_path / "imu.toml").write_text("mine")
     assert str(tmp_path) in cli("init", tmp_path, "--network", "rav4", status=2).stderr
     assert (tmp_path / "imu.toml").read_text() == "mine"
+
+
+def test_the_packaged_examples_are_links_to_configs():
+    for path in (ROOT / "configs").glob("*.toml"):
+        assert (ROOT / "ebse_can/examples" / path.name).resolve() == path.resolve()

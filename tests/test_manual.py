@@ -12,11 +12,11 @@ import pytest
 
 import ebse_can
 from ebse_can.cli import _COMMANDS
+from ebse_can.client.estimates import decode, encode
 from ebse_can.daemon.devices import Actuators, Sensors
 from ebse_can.daemon.settings import AgentFile, load_settings
 from ebse_can.drivers.base import Context
 from ebse_can.network import schema
-from ebse_can.stream import decode, encode
 from tests.daemons import PATIENCE_S, Reader, until
 from tests.pages import blocks
 from tests.support import COMMAND, ROOT, cli

@@ -1,1 +1,1 @@
-"""Buses and bus logs: SocketCAN, the local bus, and any other python-can interface."""
+"""Live buses: SocketCAN, the local bus, and any other python-can interface."""

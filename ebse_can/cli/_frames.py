@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ebse_can.bus.channels import Channel
-from ebse_can.bus.databases import Catalog, parse_dbc
-from ebse_can.bus.logs import STANDARD_INPUT, on_one_channel, read_log
 from ebse_can.bus.tap import Tap
+from ebse_can.databases import Catalog, parse_dbc
 from ebse_can.errors import InputError
+from ebse_can.logs import STANDARD_INPUT, on_one_channel, read_log
 from ebse_can.wire.frame import Frame
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ebse_can.bus.addresses import parse_address
 from ebse_can.errors import InputError
+from ebse_can.wire.addresses import parse_address
 
 if TYPE_CHECKING:
     from ebse_can.recording import Recording

@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any, TextIO
 
-from ebse_can.bus.logs import candump_line, log_name
 from ebse_can.cli._printing import print_json, print_summary
 from ebse_can.core.estimation import state_bounds
 from ebse_can.errors import missing_extra
 from ebse_can.files.output import refuse_overlap, replacing
+from ebse_can.logs import candump_line, log_name
 from ebse_can.network.model import Network
 from ebse_can.results.recorder import Sink
 from ebse_can.wire.frame import Frame

@@ -27,8 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ebse_can.daemon.doctor import Verdict, examine
     from ebse_can.daemon.settings import load_settings
+    from ebse_can.doctor import Verdict, examine
     from ebse_can.files.tables import read_toml
 
     if "model" in read_toml(arguments.file):

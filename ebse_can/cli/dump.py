@@ -42,11 +42,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ebse_can.bus.databases import load_database, parse_dbc
-    from ebse_can.bus.logs import LOG_SUFFIXES, candump_line, log_name
     from ebse_can.cli._frames import batches
+    from ebse_can.databases import load_database, parse_dbc
     from ebse_can.errors import InputError
     from ebse_can.files.output import appending, refuse_overlap
+    from ebse_can.logs import LOG_SUFFIXES, candump_line, log_name
     from ebse_can.watch.dump import CSV_HEADER, Dumper, Filters
 
     refuse_overlap([arguments.dbc, arguments.network, arguments.log], [arguments.record])

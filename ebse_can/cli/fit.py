@@ -14,7 +14,7 @@ from ebse_can.cli._printing import Progress, print_json, print_table
 from ebse_can.errors import missing_extra
 
 if TYPE_CHECKING:
-    from ebse_can.design.fit import Fitted
+    from ebse_can.fit import Fitted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,8 +50,8 @@ def run(arguments: argparse.Namespace) -> None:
     import sys
     from contextlib import ExitStack
 
-    from ebse_can.design.fit import fit_network, read_samples
     from ebse_can.files.output import refuse_overlap, replacing
+    from ebse_can.fit import fit_network, read_samples
 
     paths = arguments.out, arguments.report
     refuse_overlap([arguments.data, arguments.dbc], paths)

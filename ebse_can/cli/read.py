@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ebse_can.stream import EstimateReader, encode
+    from ebse_can.client.estimates import EstimateReader, encode
 
     with EstimateReader(socket_path(arguments)) as estimates:
         for estimate in islice(estimates, arguments.count):

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ebse_can.setting import request_change
+    from ebse_can.client.setpoints import request_change
 
     values: dict[str, float] = {}
     for name, text in arguments.values:

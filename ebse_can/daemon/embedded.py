@@ -6,10 +6,10 @@ from collections import deque
 from collections.abc import AsyncIterator, Mapping
 from pathlib import Path
 
+from ebse_can.client.estimates import Estimate
 from ebse_can.daemon.service import Hosting, Service
 from ebse_can.daemon.settings import load_settings
 from ebse_can.drivers.base import Actuator, Sensor
-from ebse_can.stream import Estimate
 
 _MOST_UNREAD = 256
 

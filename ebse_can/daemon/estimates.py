@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 
+from ebse_can.client.estimates import Estimate
 from ebse_can.core.agent import Agent
 from ebse_can.core.estimation import Tick
 from ebse_can.core.membership import Status
-from ebse_can.stream import Estimate
 
 
 class Estimates:

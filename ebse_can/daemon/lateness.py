@@ -8,7 +8,6 @@ _EXACT_BITS = 6  # so a figure is at most 3% too high
 
 class Lateness:
     def __init__(self) -> None:
-        # Tuned: a Counter runs Python code for each new key.
         self._counts: defaultdict[int, int] = defaultdict(int)
         self.total_ns = 0
 

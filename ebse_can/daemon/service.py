@@ -11,6 +11,8 @@ from typing import Any
 
 from ebse_can.bus.links import open_link
 from ebse_can.bus.unix import listening_socket
+from ebse_can.client.estimates import Estimate, encode, status_json
+from ebse_can.client.setpoints import SUFFIX
 from ebse_can.core.agent import Agent
 from ebse_can.core.estimation import Tick, state_bounds
 from ebse_can.core.protocol import Protocol
@@ -25,8 +27,6 @@ from ebse_can.daemon.timer import raw_ns
 from ebse_can.drivers.base import Actuator, Context, Sensor
 from ebse_can.errors import EbseError, missing_extra
 from ebse_can.results.innovations import InnovationWatch
-from ebse_can.setting import SUFFIX
-from ebse_can.stream import Encoder, Estimate, status_json
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,6 @@ class Service:
         self._ended: asyncio.Future[None] | None = None
         self._stopped = False
         self._publisher: Publisher | None = None
-        self._encoder = Encoder()
         self._ticker: Ticker | None = None
         self.subscribers: list[Callable[[Estimate], None]] = []
 
@@ -166,6 +165,6 @@ class Service:
 
     def _publish(self, estimate: Estimate) -> None:
         if self._publisher and self._publisher.readers:
-            self._publisher.publish(self._encoder.encode(estimate))
+            self._publisher.publish(encode(estimate))
         for subscriber in self.subscribers:
             subscriber(estimate)

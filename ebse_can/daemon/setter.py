@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from ebse_can.bus.unix import listening_socket
+from ebse_can.client.setpoints import LONGEST_LINE, Change, require_numbers
 from ebse_can.daemon.ticker import Ticker
 from ebse_can.errors import EbseError, InputError
 from ebse_can.network.reach import out_of_reach
-from ebse_can.setting import LONGEST_LINE, Change, require_numbers
 
 _log = logging.getLogger(__name__)
 _REQUEST_TIMEOUT_S = 5

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 
 from ebse_can.bus.links import UP, Link
+from ebse_can.client.estimates import Estimate
 from ebse_can.core.agent import Agent
 from ebse_can.core.estimation import Vector
 from ebse_can.core.membership import Fault, Reason, Status
@@ -16,7 +17,6 @@ from ebse_can.daemon.lateness import Lateness
 from ebse_can.daemon.supervision import Supervision
 from ebse_can.daemon.timer import Timer, raw_ns
 from ebse_can.errors import EbseError
-from ebse_can.stream import Estimate
 
 _LONGEST_SLEEP_NS = 500_000_000  # a slow network still feeds the watchdog and drains its socket
 _BACKLOG_FRAMES = 4

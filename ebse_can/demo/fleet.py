@@ -13,9 +13,9 @@ from enum import StrEnum
 from pathlib import Path
 from typing import IO, Any
 
+from ebse_can.client.estimates import Estimate, decode
 from ebse_can.errors import EbseError
 from ebse_can.network.model import Member
-from ebse_can.stream import Estimate, decode
 
 _PR_SET_PDEATHSIG = 1
 _START_TIMEOUT_S = 300

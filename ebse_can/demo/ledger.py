@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ebse_can.client.estimates import Estimate
 from ebse_can.core.estimation import CentralizedObserver, Vector, state_bounds
 from ebse_can.core.membership import Fault, Reason
 from ebse_can.core.protocol import Protocol
 from ebse_can.network.model import Member
 from ebse_can.results.recorder import Block, Recorder, Sink
 from ebse_can.results.statuses import StatusTally
-from ebse_can.stream import Estimate
 from ebse_can.wire.messages import Message
 
 

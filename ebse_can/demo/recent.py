@@ -3,11 +3,11 @@
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 
+from ebse_can.client.estimates import Estimate
 from ebse_can.core.protocol import Protocol
 from ebse_can.network.end_stops import Posture
 from ebse_can.network.model import Array
 from ebse_can.results.traffic import bits_of, summarize_traffic
-from ebse_can.stream import Estimate
 from ebse_can.wire.messages import Message
 
 _SHOWN_S, _LEAST_TICKS, _MOST_TICKS = 12, 300, 3000

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from ebse_can.bus.channels import Channel
 from ebse_can.bus.tap import Tap
+from ebse_can.client.setpoints import set_setpoints
 from ebse_can.core.protocol import Protocol
 from ebse_can.demo.fleet import AgentProcess, BoardState, local_bus
 from ebse_can.demo.ledger import Ledger
@@ -21,7 +22,6 @@ from ebse_can.drivers.plant import SharedPlant
 from ebse_can.errors import EbseError
 from ebse_can.network.end_stops import Posture
 from ebse_can.results.recorder import Sink
-from ebse_can.setting import set_setpoints
 from ebse_can.watch.monitor import Monitor
 from ebse_can.wire.frame import Frame
 from ebse_can.wire.payloads import Data

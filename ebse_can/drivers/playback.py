@@ -6,10 +6,10 @@ from functools import partial
 from itertools import chain, islice
 from typing import Literal
 
-from ebse_can.bus.logs import Times
 from ebse_can.drivers.base import Context, Options, Source
 from ebse_can.drivers.signals import DatabaseOptions
 from ebse_can.errors import InputError
+from ebse_can.logs import Times
 from ebse_can.recording import Recording, read_rows
 
 _LOG_AHEAD_S = 2.0

@@ -10,10 +10,10 @@ from cantools.database.can import Message, Signal
 from pydantic import Field
 
 from ebse_can.bus.channels import Channel, LinkError
-from ebse_can.bus.databases import Catalog, Measurement, j1939, load_database
-from ebse_can.bus.databases.measurement import Sample
-from ebse_can.bus.databases.validity import OUT_OF_RANGE
 from ebse_can.bus.tap import Tap
+from ebse_can.databases import Catalog, Measurement, j1939, load_database
+from ebse_can.databases.measurement import Sample
+from ebse_can.databases.validity import OUT_OF_RANGE
 from ebse_can.drivers.base import Context, DriverError, Options, SensorOptions, Source
 from ebse_can.drivers.can_ports import open_port
 from ebse_can.errors import InputError, suggest

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from ebse_can.bus.logs import LOG_SUFFIXES, is_log
 from ebse_can.errors import InputError, suggest
+from ebse_can.logs import LOG_SUFFIXES, is_log
 from ebse_can.recording.from_log import log_rows
 from ebse_can.recording.from_table import table_rows
 from ebse_can.recording.source import Recording

@@ -8,10 +8,10 @@ from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 
-from ebse_can.bus.databases import Catalog, Measurement, load_database
-from ebse_can.bus.databases.validity import OUT_OF_RANGE
-from ebse_can.bus.logs import read_log
+from ebse_can.databases import Catalog, Measurement, load_database
+from ebse_can.databases.validity import OUT_OF_RANGE
 from ebse_can.errors import InputError
+from ebse_can.logs import read_log
 from ebse_can.recording.source import LONGEST_GAP_TICKS, Recording
 from ebse_can.wire.frame import Frame
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ebse_can.bus.databases import Measurement, load_database
+from ebse_can.databases import Measurement, load_database
 from ebse_can.errors import InputError
 from ebse_can.files.text import open_text
 from ebse_can.network.model import Array

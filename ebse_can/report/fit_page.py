@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ebse_can.design.fit import Fitted, Signals
+from ebse_can.fit import Fitted, Signals
 from ebse_can.network.model import Array
 from ebse_can.report.page import PAGE_STYLE
 from ebse_can.report.plots import BLUE, GREY, ORANGE, Plots

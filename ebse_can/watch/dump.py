@@ -8,7 +8,7 @@ from functools import lru_cache
 
 from cantools.database.can import Message
 
-from ebse_can.bus.databases import Catalog, j1939
+from ebse_can.databases import Catalog, j1939
 from ebse_can.errors import InputError, suggest
 from ebse_can.watch.dump_shortcut import Shortcuts
 from ebse_can.watch.dump_styles import CSV_HEADER, STYLES, Heading, Known

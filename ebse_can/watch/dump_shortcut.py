@@ -7,7 +7,7 @@ a frame repeats its bytes.
 import json
 from collections.abc import Callable
 
-from ebse_can.bus.databases.decoder import Field
+from ebse_can.databases.decoder import Field
 from ebse_can.watch.dump_styles import Heading, Known, printable
 
 _MOST_TEXTS = 50_000

@@ -9,9 +9,9 @@ from functools import lru_cache
 
 from cantools.database.can import Message
 
-from ebse_can.bus.databases import Decoder, j1939
-from ebse_can.bus.databases.catalog import signals_of
-from ebse_can.bus.databases.validity import Validity
+from ebse_can.databases import Decoder, j1939
+from ebse_can.databases.catalog import signals_of
+from ebse_can.databases.validity import Validity
 from ebse_can.files.output import as_text_cell
 
 CSV_HEADER = "time,id,name,signal,value,unit,note,channel\n"

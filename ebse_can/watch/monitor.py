@@ -3,11 +3,11 @@
 from collections import Counter, deque
 from typing import Any
 
+from ebse_can.client.estimates import status_json
 from ebse_can.core.listener import Listener
 from ebse_can.core.protocol import Protocol
 from ebse_can.results.innovations import InnovationWatch
 from ebse_can.results.traffic import group_names, groups_by_message
-from ebse_can.stream import status_json
 from ebse_can.watch.replay import feed
 from ebse_can.wire.frame import Frame, frame_bits
 from ebse_can.wire.messages import Health, Message, Phase

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from ebse_can.client.estimates import status_json
 from ebse_can.core.estimation import Tick
 from ebse_can.core.listener import Listener
 from ebse_can.core.protocol import Protocol
 from ebse_can.errors import EbseError
 from ebse_can.network.model import Network
-from ebse_can.stream import status_json
 from ebse_can.wire.frame import Frame
 from ebse_can.wire.messages import Message
 

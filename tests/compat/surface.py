@@ -14,7 +14,8 @@ import sys
 from pathlib import Path
 
 import ebse_can
-from ebse_can import cli, stream
+from ebse_can import cli
+from ebse_can.client.estimates import encode
 from ebse_can.core.protocol import Protocol
 from ebse_can.examples.line import line_file
 
@@ -88,7 +89,7 @@ def json_keys(folder):
         "replay": run("replay", network, log, "--json"),
         "monitor": run("monitor", network, "--from", log, "--json"),
         "dump": run("dump", "--network", network, "--from", log, "--json").splitlines()[0],
-        "stream": stream.encode(estimate),
+        "stream": encode(estimate),
     }
     return {command: sorted(_paths(json.loads(text))) for command, text in printed.items()}
 

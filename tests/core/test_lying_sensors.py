@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from ebse_can import DesignError, InputError
+from ebse_can.client.estimates import decode, encode
 from ebse_can.core.estimation import state_bounds
 from ebse_can.core.protocol import Protocol
 from ebse_can.daemon.estimates import Estimates
-from ebse_can.stream import decode, encode
 from tests.support import ROOT, cli, network_from, read_table
 from tests.worlds import agent, reasons, run_until, world
 

@@ -18,7 +18,7 @@ import pytest
 import tomlkit
 
 from ebse_can import Daemon, EbseError, InputError, set_setpoints
-from ebse_can.setting import LONGEST_LINE
+from ebse_can.client.setpoints import LONGEST_LINE
 from tests.daemons import PATIENCE_S, Fleet, until
 from tests.pages import blocks
 from tests.support import cli, raw_config

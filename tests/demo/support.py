@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from ebse_can.client.estimates import Estimate
 from ebse_can.core.membership import Status
 from ebse_can.core.protocol import Protocol
 from ebse_can.demo.controls import Controls
@@ -11,7 +12,6 @@ from ebse_can.demo.fleet import BoardState
 from ebse_can.demo.recent import Recent
 from ebse_can.demo.setpoints import SetpointChanges
 from ebse_can.demo.view import draw
-from ebse_can.stream import Estimate
 from ebse_can.watch.monitor import Monitor
 
 

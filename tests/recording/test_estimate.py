@@ -7,7 +7,7 @@ import pytest
 
 from ebse_can import InputError
 from ebse_can.recording import Recording, read_rows
-from tests.bus.support import run
+from tests.logs.support import run
 from tests.support import CONFIGS, SHARED, needs_shared, network, read_table
 
 DATA = SHARED / "data"

@@ -12,10 +12,10 @@ import tomlkit
 
 from ebse_can.bus.channels import Channel, LinkError
 from ebse_can.bus.links import open_link
-from ebse_can.bus.logs import read_log
 from ebse_can.drivers.base import Context
 from ebse_can.drivers.registry import make_actuator
 from ebse_can.errors import EbseError
+from ebse_can.logs import read_log
 from ebse_can.network.schema import BusTable
 from tests.daemons import BUDGET, Fleet, sh, until, zones_file
 from tests.support import SHARED, cli, needs_shared, network, raw_config, read_table

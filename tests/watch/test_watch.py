@@ -8,12 +8,12 @@ import cantools
 import numpy as np
 import pytest
 
-from ebse_can.bus.logs import candump_line, read_log
 from ebse_can.errors import EbseError
+from ebse_can.logs import candump_line, read_log
 from ebse_can.watch.monitor import Monitor
 from ebse_can.watch.replay import replay
 from ebse_can.wire.frame import Frame
-from tests.bus.support import objects, run
+from tests.logs.support import objects, run
 from tests.support import COMMAND, SHARED, cli, needs_shared, protocol
 from tests.worlds import world
 
