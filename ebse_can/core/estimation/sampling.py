@@ -39,6 +39,11 @@ class Sampler:
         self._counts, self._notes, self._outputs = counts, notes, rule.network.outputs
         self._member = member
         self._groups = list(member.sensors)
+        place_of = {i: place for place, i in enumerate(member.outputs)}
+        self._layout = [
+            (1 << number, group, [(place_of[i], i, self._outputs[i]) for i in group.channels])
+            for number, group in enumerate(self._groups)
+        ]
         self._watches = {group: StuckWatch(group) for group in self._groups if group.stuck_ticks}
         self.gate = Gate(rule, member.sensors) if any(g.gate for g in member.sensors) else None
         self.health = self.failed = self.out_of_range = self.stuck = 0
@@ -46,22 +51,26 @@ class Sampler:
     def take(self, tick: Tick, values: Sequence[float]) -> None:
         """Set the tick's samples."""
         samples: dict[int, int | None] = {}
-        due = absent = outside = stuck = start = 0
-        for number, group in enumerate(self._groups):
-            bit, readings = 1 << number, values[start : (start := start + len(group.channels))]
-            if not tick.number % group.every:
-                due |= bit
-                if not all(map(isfinite, readings)):
-                    absent |= bit
-                elif group.stuck_ticks and self._watches[group].is_stuck(readings):
-                    stuck |= bit
-            if not due & ~absent & bit:
+        due = absent = outside = stuck = 0
+        for bit, group, places in self._layout:
+            if tick.number % group.every:
                 samples.update(dict.fromkeys(group.channels))
                 continue
-            for i, value in zip(group.channels, readings, strict=True):
-                samples[i] = count = (channel := self._outputs[i]).count(value)
+            due |= bit
+            for place, i, channel in places:
+                if not isfinite(value := values[place]):
+                    absent |= bit
+                    continue
+                samples[i] = count = channel.count(value)
                 if not channel.low < count < channel.high and not channel.in_range(value):
                     outside |= bit
+            if absent & bit:
+                samples.update(dict.fromkeys(group.channels))
+                outside &= ~bit
+            elif group.stuck_ticks and self._watches[group].is_stuck(
+                [values[p] for p, *_ in places]
+            ):
+                stuck |= bit
         tick.samples = samples
         if self.gate and (spikes := self.gate.screen(tick, samples, stuck)):
             self._counts["readings_gated"] += spikes.bit_count()

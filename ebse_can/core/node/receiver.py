@@ -9,6 +9,7 @@ from ebse_can.core.node.replica import Hearing
 from ebse_can.wire.frame import Arrival
 from ebse_can.wire.messages import Kind, Message, Phase
 from ebse_can.wire.payloads import (
+    Data,
     Failures,
     Heartbeat,
     KeepAlive,
@@ -34,6 +35,7 @@ class Receiver:
 
     def receive(self, arrivals: Sequence[Arrival], now_ns: int) -> None:
         by_id, decoders = self._protocol.by_id, self._protocol.codec.decoders
+        connection = self._connection
         for frame_id, data, stamp_ns, own in arrivals:
             if (message := by_id.get(frame_id)) is None:
                 self._counts["dropped_foreign"] += 1
@@ -41,9 +43,18 @@ class Receiver:
                 self._on_echo(message, data, stamp_ns, now_ns)
             elif (payload := decoders[message](data)) is None:
                 self._counts["dropped_malformed"] += 1
+            elif (
+                type(payload) is Data
+                and message.sender != self._rank
+                and (epoch := connection.epoch)
+            ):
+                # Data that came within the last period counts as having come during this tick.
+                if (arrival := epoch.history.now) < 0 or now_ns - stamp_ns >= self._period_ns:
+                    arrival = connection.time.tick_at(stamp_ns)
+                epoch.replica.on_sequenced(message, payload, arrival, stamp_ns)
             else:
                 self._dispatch(message, payload, stamp_ns, now_ns)
-        if epoch := self._connection.epoch:
+        if epoch := connection.epoch:
             epoch.replica.traffic.on_last_frame(stamp_ns)
 
     def _dispatch(self, message: Message, payload: Payload, stamp_ns: int, now_ns: int) -> None:
@@ -61,11 +72,7 @@ class Receiver:
         elif isinstance(payload, KeepAlive):
             epoch.replica.on_keep_alive(sender, payload, time.tick_at(stamp_ns))
         else:
-            # Data that came within the last period counts as having come during this tick.
-            arrival = epoch.history.now
-            if not (message.is_data and arrival >= 0 and now_ns - stamp_ns < self._period_ns):
-                arrival = time.tick_at(stamp_ns)
-            epoch.replica.on_sequenced(message, payload, arrival, stamp_ns)
+            epoch.replica.on_sequenced(message, payload, time.tick_at(stamp_ns), stamp_ns)
 
     def _on_echo(self, message: Message, data: bytes, stamp_ns: int, now_ns: int) -> None:
         self._queue.on_echo(message, data, stamp_ns, now_ns)

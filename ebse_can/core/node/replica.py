@@ -117,7 +117,8 @@ class Replica:
                 self._use(*frame)
         else:
             self._use(message, payload, tick)
-            if message.is_data:
+            is_overdue = tick + message.is_input <= self._closed
+            if message.is_data and (is_overdue or self.punctuality.late_shares):
                 self._time_frame(message, tick, stamp_ns)
 
     def _on_not_admitted(self, sender: int, arrival: int) -> None:
@@ -137,8 +138,6 @@ class Replica:
         """An input is first needed at the next tick's close, and says nothing of the window."""
         needed = tick + message.is_input
         late = needed <= self._closed and self._since_close_ns(needed, stamp_ns) > 0
-        if not (late or self.punctuality.late_shares):
-            return
         if message.kind is Kind.SETPOINT or (message.is_input and not late):
             return
         if late:
