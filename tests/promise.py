@@ -135,17 +135,20 @@ def check_second_promise(protocol, seed, ticks):
 
     def inputs_of(silenced):
         world, applied = World(protocol, seed, Script(faults=[fault])), {}
+        lied = set()
         lie = world._sensor_faults.apply
 
         def read(values, board, tick, faults):
             lie(values, board, tick, faults)
+            if board.faults[fault.kind]:
+                lied.add((board, tick))
             for place in struck if board.member is liar and tick in silenced else ():
                 values[place] = math.nan
 
         def on_close(board):
             for i, value in board.agent.applied.items():
                 applied[board.agent.tick, i] = value
-            if board.faults[fault.kind] and not silenced and says_sensor_failed(board):
+            if (board, board.agent.tick) in lied and not silenced and says_sensor_failed(board):
                 noticed.add(board.agent.tick)
 
         world._sensor_faults.apply, world.on_close = read, on_close
