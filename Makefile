@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-sweeps test-vcan test-lowest test-faults lint bench soak picture dbc clean
+.PHONY: demo test test-sweeps test-vcan test-lowest test-faults lint docs bench soak picture dbc clean
 
 demo: .venv/.base
 	$(BIN)/ebse-can demo $(ARGS)
@@ -36,6 +36,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ARGS)

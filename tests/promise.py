@@ -1,6 +1,6 @@
 """The promise: an estimate that is published as guaranteed is within the bound.
 
-The one exception is the lag of docs/method.md, before an agent can know that a frame is missing.
+The one exception is the lag of docs/status.md, before an agent can know that a frame is missing.
 
 The second promise is about the plant: a fault that has been noticed moves no input further than the
 same sensor's silence would.

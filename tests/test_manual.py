@@ -46,12 +46,17 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
 
 
+def test_the_way_to_two_boards_is_short():
+    pages = [ROOT / f"docs/{name}.md" for name in ("idea", "tutorial", "deploy")]
+    assert sum(len(page.read_text("utf-8").split()) for page in pages) < 4000
+
+
 def test_every_key_command_reason_and_public_name_is_in_the_manual():
     tables = [t for t in vars(schema).values() if hasattr(t, "model_fields")]
     for page, names in (
         ("files", {key for table in (*tables, AgentFile) for key in table.model_fields}),
         ("commands", _COMMANDS),
-        ("method", list(ebse_can.Reason)),
+        ("status", list(ebse_can.Reason)),
         ("python", ebse_can.__all__),
     ):
         text = (ROOT / f"docs/{page}.md").read_text("utf-8")
@@ -60,9 +65,9 @@ def test_every_key_command_reason_and_public_name_is_in_the_manual():
 
 @pytest.mark.sweep
 def test_the_commands_run(tmp_path):
-    script = "".join(blocks("docs/commands.md", "sh"))
-    (tmp_path / "faults.toml").write_text(blocks("docs/commands.md", "toml")[0])
-    script += "ebse-can simulate cube --seconds 4 --faults faults.toml --json >summary.json\n"
+    script = "".join(blocks("docs/commands.md", "sh") + blocks("docs/faults.md", "sh"))
+    script = script.replace("faulty.csv", "faulty.csv --json >summary.json")
+    (tmp_path / "faults.toml").write_text(blocks("docs/faults.md", "toml")[0])
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
     subprocess.run(
         ["bash", "-ec", script], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True

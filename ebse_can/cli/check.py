@@ -169,8 +169,13 @@ def _print_bus(result: dict[str, Any]) -> None:
         f"  A dead agent is noticed within {result['peer_timeout_s']:.3g} s. The observer forgets "
         f"all but 1% of an error in {result['settling_s']:.3g} s.\n"
         f"  Time to heal: from the end of a long fault, all agents agree again within about "
-        f"{result['rejoin_s']:.2g} s,\n  and have the guarantee within about "
-        f"{result['heal_s']:.2g} s. Housekeeping never takes over "
+        f"{_about(result['rejoin_s'])} s,\n  and have the guarantee within about "
+        f"{_about(result['heal_s'])} s. Housekeeping never takes over "
         f"{result['housekeeping_ceiling']:.0%} of a second.\n"
         f"  In mid-run, monitor and replay have an estimate within {result['snapshot_s']:.3g} s."
     )
+
+
+def _about(seconds: float) -> str:
+    """Two digits, with no exponent."""
+    return f"{float(f'{seconds:.2g}'):,g}"

@@ -162,4 +162,8 @@ def test_the_tutorial(folder):
         text=True,
         timeout=PATIENCE_S,
     )
-    assert "target1=14  target2=12.7" in done.stdout.splitlines()[-1]
+    assert "target1=14  target2=12.7  [peer lost (right)]" in done.stdout.splitlines()[-1]
+    shown = "".join(
+        blocks("docs/tutorial.md", "text")[:3]
+    ).splitlines()  # the rest has tick numbers
+    assert not set(shown) - set(done.stdout.splitlines())
