@@ -133,8 +133,9 @@ class Agent:
         self.tick = pacer.tick
         if pacer.pace is STRANDED:
             self._connection.listen(self._now_ns)
-        elif pacer.pace is CATCHING_UP:
-            self.status = self._status(Reason.CATCHING_UP)
+        elif pacer.pace is CATCHING_UP:  # what was wrong before the stall may still be
+            faults = *self.status.faults, Fault(Reason.CATCHING_UP, self.member.name)
+            self.status = Status(tuple(dict.fromkeys(faults)))
         return duty, pacer.release()
 
     def _change_epoch(self, epoch: Epoch | None) -> None:

@@ -73,6 +73,8 @@ class Schedule:
     patience_ticks: int  # a repair is given up after this long with no progress
     rejoin_ticks: int  # from the end of a fault until all run, agree, and have said so
     queue_ns: int  # a frame of ours is given up after waiting this long for the bus
+    late_heartbeat_ns: int  # one that takes longer from its close counts as a late frame
+    late_frames_excused: int = 0  # of one sender in a row, before the window counts as too short
     sync_back_off: int = _SYNC_BACK_OFF  # the time since the last newcomer, over the pause in syncs
     retry_ticks: int = _RETRY_TICKS  # a request is repeated after this long
     late_ticks: int = _LATE_TICKS  # a heartbeat that takes longer shows that the bus is busy
@@ -161,6 +163,7 @@ def make_schedule(network: Network, worst: Sequence[Message], state: Message) ->
         # A silent peer is given up, and then one round is lost to the fault and one succeeds.
         rejoin_ticks=heartbeat + probe + 2 * (SETTLED_TICKS + 2 * transfer + probe),
         queue_ns=max(_QUEUE_TICKS * round(period), _LEAST_QUEUE_NS),
+        late_heartbeat_ns=round(window_ns) + close_ns + housekeeping_ns(allowance),
     )
     if file.bus.overbook:
         schedule = _overbooked(schedule, network, state)
@@ -223,6 +226,8 @@ def _overbooked(plain: Schedule, network: Network, state: Message) -> Schedule:
         late_ticks=_LATE_TICKS + drain,
         rejoin_ticks=sum(steps_to_rejoin),
         queue_ns=probe * plain.period_ns,
+        late_heartbeat_ns=-NEVER,
+        late_frames_excused=1,
         sync_back_off=_QUICK_SYNC_BACK_OFF,
         sync_gap_ticks=sync_gap,
         quotas=quotas,

@@ -19,8 +19,6 @@ _TIMEOUTS_OF_AFTERMATH, _LOSSY_TIMEOUTS = 2, 6
 
 
 class Congestion(Traffic):
-    expects_late_frames = True
-
     def __init__(self, schedule: Schedule) -> None:
         super().__init__(schedule)
         self._frame_ns, self._timeout_ticks = schedule.frame_ns, schedule.timeout_ticks

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from typing import NamedTuple
 
-from ebse_can.core.delivery.sequence import SEQUENCE_MASK, Sequence
+from ebse_can.core.delivery.sequence import Sequence
 from ebse_can.core.protocol import Protocol
 from ebse_can.wire.messages import Message
 from ebse_can.wire.payloads import Request, Sequenced
@@ -57,16 +57,6 @@ class Reception:
 
     def suspect_loss(self, now: int) -> None:
         self.loss_suspected = now
-
-    def accept_next(self, sender: int, seq: int, tick: int) -> bool:
-        """Take a frame only if it is the expected one, as all but a few are."""
-        sequence = self.sequences[sender]
-        if seq != sequence.expected & SEQUENCE_MASK:
-            return False
-        sequence.expected += 1
-        if tick > sequence.newest:
-            sequence.newest = tick
-        return True
 
     def accept_other(self, frame: Received, now: int) -> list[Received]:
         """Return the frames to use now: none for a repeat, and two if it bears out a held one."""
@@ -124,8 +114,8 @@ class Reception:
                     requests.append(Request(self._tag, sender, *span))
             elif sender in self._held and not now % self._retry_ticks:
                 requests.append(Request(self._tag, sender, 0, 0))
-            if sequence and sequence.broken:
-                sequence.broken, lost = False, max(lost, min(sequence.missing_until, now))
+            if sequence and sequence.take_broken():
+                lost = max(lost, min(sequence.missing_until, now))
             if not (sequence and sequence.missing) and sender not in self._held:
                 self.with_gaps.remove(sender)
         return requests, lost

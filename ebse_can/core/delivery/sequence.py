@@ -38,6 +38,18 @@ class Sequence:
         self._progress = now
         return True
 
+    def accept_if_next(self, low: int, tick: int) -> bool:
+        if low != self.expected & SEQUENCE_MASK:
+            return False
+        self.expected += 1
+        if tick > self.newest:
+            self.newest = tick
+        return True
+
+    def take_broken(self) -> bool:
+        broken, self.broken = self.broken, False
+        return broken
+
     def accept(self, low: int, tick: int, now: int) -> None:
         """Take a new frame. Those that it skips are missing."""
         if ahead := self.ahead(low):

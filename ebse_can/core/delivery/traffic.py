@@ -7,8 +7,6 @@ from ebse_can.wire.schedule import NEVER, Schedule
 class Traffic:
     """A plain bus has room for every frame in every tick, so nobody ever has to take turns."""
 
-    expects_late_frames = False
-
     def __init__(self, schedule: Schedule) -> None:
         self.congested = False  # at the last close, someone's share may have been over its budget
         self.owing: set[int] = set()  # the agents whose last correction was not enough

@@ -7,6 +7,7 @@ from ebse_can.core.estimation.inputs import HeldInputs
 from ebse_can.core.estimation.tick import Tick, Vector
 from ebse_can.network.model import Member, Network
 from ebse_can.wire.messages import Health, Update
+from ebse_can.wire.schedule import NEVER
 
 
 class Mode(Enum):
@@ -35,7 +36,7 @@ class Actuation:
 
     def restart(self, from_x0: bool = False) -> None:
         """Go safe. The others know nothing of our inputs, unless we all start `from_x0`."""
-        self._trusted_tick = -math.inf
+        self._trusted_tick = NEVER
         self._mode = _SAFE if self.controls else _READ
         assumed = from_x0 and self.controls and self._rule.at_rest[self._inputs[0]] is None
         self._told_mode = _CONTROL if assumed else None
@@ -50,7 +51,8 @@ class Actuation:
             return []
         if trusted:
             self._trusted_tick = tick.number
-        if not has_estimate or tick.number - self._trusted_tick > self._patience_ticks:
+        waited_too_long = tick.number - self._trusted_tick > self._patience_ticks
+        if not has_estimate or self._trusted_tick == NEVER or waited_too_long:
             self._mode, self._commanded = _SAFE, None
             return self.safe_values
         self._mode, self._commanded = _CONTROL, self._rule.command(self._inputs, tick)

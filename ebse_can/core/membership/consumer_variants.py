@@ -20,9 +20,9 @@ class LeanConsumer(HeartbeatConsumer):
     def review(self, now: int, reception: Reception) -> tuple[list[int], list[int]]:
         for rank in self.running:
             self.keep_alive(self.by_rank[rank], reception.newest_tick(rank))
-        lost, overdue = super().review(now, reception)
+        timed_out, overdue = super().review(now, reception)
         strangers, self._strangers = sorted(self._strangers), set()
-        return lost, overdue + strangers
+        return timed_out, overdue + strangers
 
 
 class SlottedConsumer(HeartbeatConsumer):

@@ -49,7 +49,7 @@ class HeartbeatConsumer:
         self._round_ticks = self._schedule.heartbeat_ticks + self._schedule.probe_ticks
         self._calm_ticks = self._round_ticks  # after a late heartbeat, until the bus counts as free
         self.next_review = 0
-        self.lost = {r for r in self.by_rank if self._agents[r].speaks}  # those that do not run
+        self.lost = {r for r in self.by_rank if self._agents[r].speaks}  # they give peer_lost
         self.running: set[int] = set()  # a new set after each change of a peer
         self.masters: set[int] = set()
         self.unheard: set[int] = set()
@@ -151,18 +151,18 @@ class HeartbeatConsumer:
         self.next_review = min(self.next_review, tick)
 
     def review(self, now: int, reception: Reception) -> tuple[list[int], list[int]]:
-        """Return the peers that are lost now, and those to ask for a heartbeat."""
-        lost: list[int] = []
+        """Return the peers that have timed out now, and those to ask for a heartbeat."""
+        timed_out: list[int] = []
         overdue: list[int] = []
         if now < self.next_review:
-            return lost, overdue
+            return timed_out, overdue
         self.next_review, unheard = now + self._schedule.timeout_ticks, set()
         for peer in self.by_rank.values():
             if not peer.admitted:
                 continue
             if now > peer.deadline and not self._may_be_alive(peer, now):
                 peer.admitted = False
-                lost.append(peer.rank)
+                timed_out.append(peer.rank)
                 continue
             if now > peer.deadline:
                 unheard.add(peer.rank)
@@ -170,10 +170,10 @@ class HeartbeatConsumer:
                 overdue.append(peer.rank)
                 peer.probe_at = now + self._schedule.retry_ticks
             self.next_review = min(self.next_review, peer.probe_at, peer.deadline + 1)
-        if changed := {*lost, *(unheard ^ self.unheard)}:
+        if changed := {*timed_out, *(unheard ^ self.unheard)}:
             self.unheard = unheard
             self._summarize(*(self.by_rank[rank] for rank in changed))
-        return lost, self._worth_asking(overdue, now)
+        return timed_out, self._worth_asking(overdue, now)
 
     def _worth_asking(self, overdue: list[int], now: int) -> list[int]:
         return overdue

@@ -1,6 +1,7 @@
-"""The one place that asks whether the bus is plain, lean or overbooked.
+"""Whether the bus is plain, lean or overbooked is asked here, and never during a tick.
 
-All else that differs between them is a number in the `Schedule`.
+All else that differs is a number in the `Schedule`, or is settled when the `Protocol` is made: the
+trigger rule, its budgets, and whether the network fits on the bus.
 """
 
 from typing import NamedTuple

@@ -119,7 +119,7 @@ class Epoch:
         if queue.mute or not link_up:
             peers.on_bus_down(tick)
         if tick >= peers.next_review or replica.reception.with_gaps:
-            self.housekeeping.review(tick)
+            self.housekeeping.review_and_ask(tick)
         if self._time.master not in peers.masters:
             may_lead = not self._life.joining and peers.heard_everyone(tick)
             self._time.review(tick, now_ns, peers.masters, peers.running, may_lead)

@@ -48,7 +48,7 @@ class HealthMonitor:
             if calm and not self._ours_missing and replica.is_quiet():
                 self.flags, self._whole_tick = 0, tick
                 return _GUARANTEED
-        name, late = self._member.name, replica.punctuality.review()
+        name, late = self._member.name, replica.punctuality.take_late()
         ours_missing = self._ours_missing and not replica.traffic.congested
         settling = 0 if replica.life.joining else self._settling(tick, devices, ours_missing)
         self.flags = devices | settling

@@ -40,7 +40,8 @@ class Housekeeping:
             protocol, rank, replica.life, replica.history, replica.peers, replica.results
         )
 
-    def review(self, tick: int) -> None:
+    def review_and_ask(self, tick: int) -> None:
+        """Have the replica look for lost frames and silent peers, and queue its requests."""
         for request in self._replica.review(tick):
             self._repair.ask(request)
 

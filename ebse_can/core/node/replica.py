@@ -83,7 +83,7 @@ class Replica:
         parts = parts_for(self._schedule)
         self.peers, self.traffic = parts.consumer(protocol, rank), parts.traffic(self._schedule)
         self.reception = Reception(protocol, counts)
-        self.punctuality = Punctuality(self.traffic.expects_late_frames)
+        self.punctuality = Punctuality(self._schedule)
         self.agreement = parts.agreement(
             protocol, life, self.history, self.peers, self.reception, counts
         )
@@ -112,7 +112,7 @@ class Replica:
             self._on_not_admitted(sender, arrival)
         elif tick < self.history.oldest:
             self._counts["dropped_too_old"] += 1
-        elif not self.reception.accept_next(sender, payload.seq, tick):
+        elif not self.reception.sequences[sender].accept_if_next(payload.seq, tick):
             for frame in self.reception.accept_other(Received(message, payload, tick), arrival):
                 self._use(*frame)
         else:
@@ -151,8 +151,7 @@ class Replica:
     def _time_heartbeat(self, sender: int, tick: int, stamp_ns: int) -> None:
         """It left at the close. How long it took is how long a measurement would, less queueing."""
         schedule, took_ns = self._schedule, self._since_close_ns(tick, stamp_ns)
-        late = took_ns > schedule.window_ns + schedule.close_ns + schedule.housekeeping_ns
-        late &= not self.traffic.expects_late_frames
+        late = took_ns > schedule.late_heartbeat_ns
         if sender in self.punctuality.late_shares and took_ns <= schedule.window_ns:
             self.punctuality.on_frame(sender, late=False)
             ask_again = sender in self.punctuality.late_shares
@@ -252,8 +251,8 @@ class Replica:
         """Notice lost frames and lost peers, and return the requests to send."""
         requests, lost_until = self.reception.review(now, self.results.last_result)
         running = self.peers.running
-        lost, overdue = self.peers.review(now, self.reception)
-        for rank in lost:
+        timed_out, overdue = self.peers.review(now, self.reception)
+        for rank in timed_out:
             if rank in running:
                 self._depart(self._last_seen(self.peers.by_rank[rank]))
             lost_until = now if self.reception.close(rank) else lost_until

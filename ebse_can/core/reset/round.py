@@ -123,6 +123,8 @@ class ResetRound(ABC):
 
     def _answer(self, call: Statement) -> None:
         self._plan_after(call.tick)
+        if self.pending and self.stage is Stage.IDLE and self.pending[0][1].tick < call.tick:
+            self.pending.clear()  # the master has given up the round that this was for
         if (
             self._has_shared_estimate(call.tick)
             and call.tick != self._answered

@@ -133,3 +133,24 @@ def test_late_heartbeats_give_warning_before_any_measurement_is_late():
     )
     assert summary["max_from_central"]["zone2"] > 2 * chosen.rule.bound(chosen.network.agents)[1]
     assert excess(chosen, summary["blocks"]).max() <= 1
+
+
+def test_with_endless_patience_an_agent_still_waits_for_its_first_trust():
+    chosen = protocol("batch_reactor", safety={"after_s": float("inf")})
+    running = world(chosen, {"kind": "crash", "agents": ["probe1"], "from_s": 0.5},
+                    {"kind": "crash", "agents": ["controller"], "from_s": 1, "to_s": 2})  # fmt: skip
+    running.run(4)
+    controller = agent(running, "controller")
+    assert controller.estimate and "peer_lost" in reasons(controller)
+    assert list(controller.applied.values()) == controller.safe_command
+
+
+def test_a_stall_does_not_hide_a_lost_peer():
+    stall = {"kind": "stall", "agents": ["controller"], "from_s": 2, "to_s": 2.6}
+    running = world(
+        protocol("batch_reactor"), {"kind": "crash", "agents": ["probe1"], "from_s": 0.5}, stall
+    )
+    seen = []  # at a sample, the missed ticks are published with the status as it then is
+    running.on_sample = lambda b: b.agent.missed and seen.append(reasons(b.agent))
+    running.run(3)
+    assert seen and all({"peer_lost", "catching_up"} <= set(each) for each in seen)
