@@ -14,7 +14,7 @@ class Sender:
 
     def frame(self, seq, tick):
         """The sequence numbers that are used now."""
-        if self.reception.accept_next(0, seq, tick):
+        if self.reception.sequences[0].accept_if_next(seq, tick):
             return [seq]
         used = self.reception.accept_other(Received(self.message, Data(seq, tick, ()), tick), tick)
         return [each.payload.seq for each in used]

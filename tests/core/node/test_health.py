@@ -137,8 +137,8 @@ def test_late_heartbeats_give_warning_before_any_measurement_is_late():
 
 def test_with_endless_patience_an_agent_still_waits_for_its_first_trust():
     chosen = protocol("batch_reactor", safety={"after_s": float("inf")})
-    running = world(chosen, {"kind": "crash", "agents": ["probe1"], "from_s": 0.5},
-                    {"kind": "crash", "agents": ["controller"], "from_s": 1, "to_s": 2})  # fmt: skip
+    restart = {"kind": "crash", "agents": ["controller"], "from_s": 1, "to_s": 2}
+    running = world(chosen, {"kind": "crash", "agents": ["probe1"], "from_s": 0.5}, restart)
     running.run(4)
     controller = agent(running, "controller")
     assert controller.estimate and "peer_lost" in reasons(controller)
