@@ -38,7 +38,7 @@ SPOILING_TIME, FOUNDING_S = ("delay", "reorder", "slew", "drift"), 5
 PASSING = {"settling", "sensor_out_of_range", "congested"}
 RANDOM_NETWORKS, LARGER_NETWORKS = 701, 41
 LINES = 4, 6, 8, 12, 16, 16, 24, 32, 32, 48, 64  # stations
-LINE_SEEDS, LARGER_SEEDS = 49, 24  # modulo 50
+LINE_SEEDS, LARGER_SEEDS, DIRECT_SEEDS = 49, 24, 14  # modulo 50
 LYING_SEEDS = 3  # modulo 10
 MOST_WATCHED = 6  # each is held against all others on every tick
 SHORT_FROM_SEED = 2200  # from here on, runs are shorter and their faults denser
@@ -85,7 +85,8 @@ def line_protocol(number):
 
 
 @cache
-def random_protocol(number, agents=(2, 4)):
+def random_protocol(number, agents=(2, 4), direct=False):
+    """`direct`: with feedthrough, and a measured input."""
     rng = np.random.default_rng([number, 1])
     raw = random_raw(
         number, agents=int(rng.integers(*agents)), radius=rng.choice([0.8, 0.95, 1.01])
@@ -124,7 +125,17 @@ def random_protocol(number, agents=(2, 4)):
     chance = random.Random(number)
     for group in (group for agent in raw["agents"] for group in agent["sensors"]):
         group["stuck_s"] = chance.choice([None, 0.12, 0.3])
+    if direct:
+        add_direct_effects(raw, rng)
     return Protocol(network_from(raw))
+
+
+def add_direct_effects(raw, rng):
+    model = raw["model"]
+    model["inputs"].append({"name": "w", "range": [-3, 3], "resolution": 1e-3, "measured": True})
+    model["B"] = [[*row, rng.normal()] for row in model["B"]]
+    model["D"] = (0.3 * rng.normal(size=(len(model["outputs"]), len(model["inputs"])))).tolist()
+    raw["agents"][rng.integers(2)]["actuators"].append({"inputs": ["w"], "threshold": 0.05})
 
 
 def objects_in(agent):
@@ -253,6 +264,8 @@ def network_of(seed):
     faulty = FAULTY_TICKS // 5 if short else FAULTY_TICKS * 2 // 5
     if seed % 50 == LARGER_SEEDS:
         return random_protocol(seed // 50 % LARGER_NETWORKS, (4, 9)), faulty, False
+    if seed % 50 == DIRECT_SEEDS:
+        return random_protocol(seed // 50 % RANDOM_NETWORKS, direct=True), faulty, False
     return random_protocol(seed % RANDOM_NETWORKS), faulty, False
 
 

@@ -181,7 +181,10 @@ class Agent:
         )
 
     def finish(self, applied: Vector) -> None:
-        """Tell what `member.inputs` really are now (NaN: unknown), then do the housekeeping."""
+        """Tell what our inputs really are now, and do the housekeeping.
+
+        The driven ones come first, and then the measured ones. NaN is unknown.
+        """
         epoch = self._epoch
         assert epoch
         if applied:
@@ -239,7 +242,7 @@ class Agent:
     @property
     def safe_command(self) -> Vector:
         """The safe values of the actuators that we drive, if any."""
-        return self._actuation.safe_values if self._actuation.controls else []
+        return self._actuation.safe_values
 
     @property
     def applied(self) -> dict[int, float]:

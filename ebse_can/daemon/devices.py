@@ -86,7 +86,7 @@ class _Reporter:
 
 
 class Sensors:
-    """The agent's outputs, and its inputs too if there is no controller to compute them."""
+    """The agent's outputs, and the inputs that it measures."""
 
     def __init__(self, settings: Settings, context: Context, given: Mapping[str, Sensor]) -> None:
         names = [channel.name for channel in settings.network.driven_by(settings.member)[0]]
@@ -107,6 +107,7 @@ class Sensors:
             raise
         count = len(settings.member.outputs)
         self._outputs, self._inputs = self._all[:count], self._all[count:]
+        self.has_inputs = bool(self._inputs)
         self._period_ns = round(1e9 / settings.network.rate_hz)
         self._every = {name: each for name, each in settings.network.every.items() if each > 1}
         self.threaded = [(name, s) for name, s, _ in self._all if isinstance(s, ThreadedSource)]

@@ -96,11 +96,12 @@ class Ticker:
 
     def _close(self, now_ns: int) -> None:
         agent = self.agent
+        applied: Vector = []
         if command := agent.close():
             applied, self._driving = self._actuators.write(command), True
             self.latency.add(time.monotonic_ns() - self._sampled_ns)
-        else:
-            applied = self._sensors.inputs(agent.tick, now_ns)
+        if self._sensors.has_inputs:
+            applied += self._sensors.inputs(agent.tick, now_ns)
         agent.finish(applied)
         agent.transmit(self._link.send)
         if self.wanted():

@@ -154,7 +154,7 @@ def delayed_loop_radius(network: Network, delay_s: float) -> float | None:
     model = network.file.model
     if network.F is None or model.time != "continuous":
         return None
-    if network.delayed_inputs:  # the model has its own delay
+    if network.file.observer.input_delay_s:  # the model has its own delay
         return radius_without(network, (), ())
     late = late_input_gain(np.array(model.A), np.array(model.B), network.rate_hz, delay_s)
-    return radius_without(network, (), (), late)
+    return radius_without(network, (), (), np.pad(late, ((0, len(network.delayed_inputs)), (0, 0))))

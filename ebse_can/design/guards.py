@@ -28,5 +28,6 @@ def actuator_guards(network: Network) -> dict[str, list[str]]:
         telling = np.flatnonzero(effect >= _TELLING_SHARE * effect.max()).tolist()
         names = {channel.name, *(network.outputs[i].name for i in telling)}
         found = {"stuck_s": watched.issuperset(telling), "offset_limit": bool(names & limited)}
-        guards[channel.name] = [key for key, holds in found.items() if holds]
+        if not channel.measured:
+            guards[channel.name] = [key for key, holds in found.items() if holds]
     return guards

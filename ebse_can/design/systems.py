@@ -30,7 +30,8 @@ def write_network(
     `outputs`, `inputs` and `states` are the entries of `[model]`; a missing name is the system's
     label, or y1, u1, x1 and so on. `tables` are the file's other keys, such as `observer` and
     `agents`, and may hold numpy arrays. `control.dlqr`'s gain goes in as `controller={"K": K}`.
-    A discrete system sets `rate_hz`. D must be zero. Nothing is written unless the network loads.
+    A discrete system sets `rate_hz`. D acts on the input that is in force at the sample, u(k-1).
+    Nothing is written unless the network loads.
     """
     with missing_extra("design"):
         import tomlkit  # noqa: PLC0415 (optional)
@@ -41,8 +42,6 @@ def write_network(
             f"{path}: a {type(system).__name__} is not a state-space system. "
             "Convert it with control.ss(system) or system.to_ss()."
         )
-    if np.any(system.D):
-        raise InputError(f"{path}: D is not zero. Take D u out of the outputs, or add a lag state.")
     dt = getattr(system, "dt", None)
     if dt and dt is not True:
         rate_hz = tables.setdefault("rate_hz", float(f"{1 / dt:.12g}"))
@@ -57,6 +56,8 @@ def write_network(
     }
     if inputs or np.any(system.B):
         model |= {"inputs": _named(inputs, system, "input", "u"), "B": system.B}
+    if np.any(system.D):
+        model["D"] = system.D
     raw = _plain({"format": 1, "name": path.stem, **tables, "model": model})
     network = require_stable(build(validate(NetworkFile, raw, path), str(path)))
     with replacing(path) as stream:

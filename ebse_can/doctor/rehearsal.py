@@ -137,7 +137,7 @@ class _Play:
         if duty is Duty.SAMPLE:
             agent.sample(readings)
         elif duty is Duty.CLOSE:
-            agent.finish(agent.close() or self._read_inputs)
+            agent.finish(agent.close() + self._read_inputs)
         agent.transmit(send)
         self.costs[tick, duty] += time.thread_time_ns() - began_ns
         if duty is Duty.SAMPLE and tick < _LEAVING_TICK:

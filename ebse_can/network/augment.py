@@ -27,7 +27,7 @@ class Disturbances:
 
 
 def choose_disturbances(
-    model: tuple[Array, Array, Array],
+    model: tuple[Array, Array, Array, Array],
     L: Array,
     inputs: tuple[Channel, ...],
     outputs: tuple[Channel, ...],
@@ -39,9 +39,9 @@ def choose_disturbances(
     Biases on inputs come first, then on outputs that follow no set-point. One that the outputs
     cannot tell from those before it is passed over. `names` are the user's own choice.
     """
-    A, B, C = model
+    A, B, C, D = model
     n, p, q = len(A), len(outputs), len(inputs)
-    Bd, Cd = np.hstack([B, np.zeros((n, p))]), np.hstack([np.zeros((p, q)), np.eye(p)])
+    Bd, Cd = np.hstack([B, np.zeros((n, p))]), np.hstack([D, np.eye(p)])
     prior = np.linalg.solve(np.eye(n) - A + A @ L @ C, Bd - A @ L @ Cd)
     innovation = C @ prior + Cd
     spans = np.array([(c.high - c.low) * c.resolution for c in inputs + outputs])
@@ -105,12 +105,14 @@ def two_stage_gain(L: Array, d: Disturbances, scales: Array, rate: float) -> Arr
     return np.vstack([L + d.error @ K, K])
 
 
-def with_delay(A: Array, B: Array, C: Array, late: Array) -> tuple[Array, Array, Array]:
+def with_last_inputs(
+    A: Array, B: Array, C: Array, late: Array, D: Array
+) -> tuple[Array, Array, Array]:
     """Add u(k-1) to the state. `late` is the part of the model's B that still acts through it."""
     n, q = B.shape
     late = np.vstack([late, np.zeros((n - len(late), q))])
     return (
         np.block([[A, late], [np.zeros((q, n + q))]]),
         np.vstack([B - late, np.eye(q)]),
-        np.hstack([C, np.zeros((len(C), q))]),
+        np.hstack([C, D]),
     )

@@ -13,7 +13,13 @@ from ebse_can.files.tables import read_toml, validate
 from ebse_can.network import gains
 from ebse_can.network.design import Size, controller_gain, extend, observer_gain, shaped
 from ebse_can.network.matrices import inline_matrices
-from ebse_can.network.members import check_names, check_stuck_times, make_channels, make_members
+from ebse_can.network.members import (
+    check_names,
+    check_stuck_times,
+    make_channels,
+    make_inputs,
+    make_members,
+)
 from ebse_can.network.model import Network, State
 from ebse_can.network.schema import NetworkFile, TriggerTable
 from ebse_can.network.setpoints import make_setpoints
@@ -107,13 +113,15 @@ def _build(file: NetworkFile, source: str) -> Network:
     model = file.model
     check_names(file)
     outputs = make_channels("model.outputs", model.outputs)
-    inputs = make_channels("model.inputs", model.inputs)
+    inputs = make_inputs(file)
     agents = make_members(file)
     n, p, q = (len(model.states), "state"), (len(outputs), "output"), (len(inputs), "input")
     if inputs and model.B is None:
         raise InputError("model.B: there are inputs, but no B. Add it, or remove the inputs.")
     A, C = shaped("model.A", model.A, n, n), shaped("model.C", model.C, p, n)
     B = shaped("model.B", model.B or [[]] * n[0], n, q)
+    if model.D is not None:
+        shaped("model.D", model.D, p, q)
     _check_vectors(file, n, p)
     _check_plant(file, n, p, q)
     setpoints = make_setpoints(file, agents)
@@ -167,6 +175,7 @@ def _check_vectors(file: NetworkFile, n: Size, p: Size) -> None:
     vectors: list[tuple[str, list[Any] | None, Size]] = [
         ("observer.x0", file.observer.x0, n),
         ("observer.poles", file.observer.poles, n),
+        ("controller.poles", file.controller.poles if file.controller else None, n),
         ("simulation.x0", simulation.x0, n),
         ("simulation.process_noise", simulation.process_noise, n),
         ("simulation.measurement_noise", simulation.measurement_noise, p),

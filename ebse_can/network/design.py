@@ -55,34 +55,63 @@ def observer_gain(file: NetworkFile, A: Array, C: Array, n: Size, p: Size) -> Ar
     try:
         if weights:
             return gains.kalman_gain(A, C, *weights)
-        poles = [complex(*pole) for pole in table.poles or []]
-        if file.model.time == "continuous":
-            poles = [cmath.exp(pole / file.rate_hz) for pole in poles]
-        return gains.pole_gain(A, C, poles)
+        return gains.pole_gain(A, C, _discrete(file, table.poles or []))
     except (ValueError, OverflowError) as error:
         raise DesignError(f"observer: {error}") from None
 
 
+def _discrete(file: NetworkFile, given: list[list[float]]) -> list[complex]:
+    poles = [complex(*pole) for pole in given]
+    continuous = file.model.time == "continuous"
+    return [cmath.exp(pole / file.rate_hz) for pole in poles] if continuous else poles
+
+
 def controller_gain(file: NetworkFile, A: Array, B: Array, n: Size, q: Size) -> Array | None:
+    """The rows of measured inputs are 0. The file's matrices may leave those inputs out."""
     table = file.controller
     if table is None:
         return None
     if not q[0]:
         raise InputError("controller: the model has no inputs. Add inputs and B, or remove it.")
+    driven = [i for i, each in enumerate(file.model.inputs) if not each.measured]
+    if not driven:
+        raise InputError("controller: every input is measured. Add one to drive, or remove it.")
+    given = table.lqr.R if table.lqr else table.F or table.K or []
+    has_all = len(given) == q[0] or len(driven) == q[0]
+    rows, keep = (q, driven) if has_all else ((len(driven), "driven input"), range(len(driven)))
+    F = np.zeros(B.T.shape)
     if table.F is not None:
-        return shaped("controller.F", table.F, q, n)
-    if table.lqr is None:
-        return -shaped("controller.K", table.K or [], q, n)
-    Q, R = _weights("controller.lqr", table.lqr, n, q)
+        F[driven] = shaped("controller.F", table.F, rows, n)[keep]
+        return F
+    if table.K is not None:
+        F[driven] = -shaped("controller.K", table.K, rows, n)[keep]
+        return F
+    weights = table.lqr and _weights("controller.lqr", table.lqr, n, rows)
+    B = B if len(driven) == q[0] else B[:, driven]
     if gains.unreachable_modes(A, B):
         raise DesignError(
             "controller: (A, B) is not stabilizable, so A+BF is unstable for every F: no input "
             "moves a mode that does not decay. Add an actuator, or take it out of the model."
         )
     try:
-        return gains.lqr_gain(A, B, Q, R)
-    except ValueError as error:
-        raise DesignError(f"controller.lqr: {error}") from None
+        if weights:
+            F[driven] = gains.lqr_gain(A, B, weights[0], weights[1][np.ix_(keep, keep)])
+        else:
+            F[driven] = gains.feedback_gain(A, B, _discrete(file, table.poles or []))
+    except (ValueError, OverflowError) as error:
+        raise DesignError(f"controller.{'lqr' if weights else 'poles'}: {error}") from None
+    return F
+
+
+def feedthrough(network: Network) -> Array:
+    """y(k) = C x(k) + D u(k-1). D is the same in continuous and in discrete time."""
+    D = network.file.model.D
+    return np.array(D) if D else np.zeros((len(network.outputs), len(network.inputs)))
+
+
+def _driven_model(network: Network) -> tuple[Array, Array, Array, Array]:
+    driven = [not each.measured for each in network.inputs]
+    return network.A, network.B * driven, network.C, feedthrough(network) * driven
 
 
 def extend(network: Network) -> Network:
@@ -98,7 +127,9 @@ def extend(network: Network) -> Network:
     if controller and controller.offset_free and _is_stable(network):
         tracked = {setpoint.output for setpoint in network.setpoints}
         channels = network.inputs, network.outputs
-        d = augment.choose_disturbances((A, B, C), L, *channels, tracked, controller.offset_on)
+        d = augment.choose_disturbances(
+            (A, B, C, feedthrough(network)), L, *channels, tracked, controller.offset_on
+        )
         biased = d.channels
         rate, biases, Bd, Cd = _bias_rate(network), d.states, d.Bd, d.Cd
         if Q is not None and R is not None:
@@ -110,7 +141,7 @@ def extend(network: Network) -> Network:
             L = augment.two_stage_gain(L, d, resolutions, rate)
         A, B, C = augment.with_disturbances(A, B, C, d)
     if F is not None and (biases or network.setpoints):
-        model, channels = (network.A, network.B, network.C), (network.outputs, network.inputs)
+        model, channels = _driven_model(network), (network.outputs, network.inputs)
         x, u = steady_state(model, (Bd, Cd), network.setpoints, channels)
         forward = u - F @ x
         F, N, rest = np.hstack([F, forward[:, : len(biases)]]), forward[:, len(biases) :], u
@@ -129,9 +160,21 @@ def extend(network: Network) -> Network:
         network, A=A, B=B, C=C, L=cycle[0], F=F, x0=x0, biases=biases, N=N, inputs_at_rest=rest
     )
     limits = _offset_limits(network, biased) if biased else ()
-    return _delayed(
-        replace(extended, later_gains=tuple(cycle[1:]), noise=noise, offset_limits=limits)
-    )
+    extended = replace(extended, later_gains=tuple(cycle[1:]), noise=noise, offset_limits=limits)
+    return _with_last_inputs(extended, _cancelling_gain(network))
+
+
+def _cancelling_gain(network: Network) -> Array | None:
+    """What the controller adds for each measured input, so that at rest it has least effect."""
+    measured = [each.measured for each in network.inputs]
+    if network.F is None or not any(measured):
+        return None
+    effects = network.B * measured, feedthrough(network) * measured
+    channels = network.outputs, network.inputs
+    x, u = steady_state(_driven_model(network), effects, network.setpoints, channels, True)
+    gain: Array = (u - network.F @ x)[:, : len(measured)]
+    gain[measured] = 0
+    return gain
 
 
 def _offset_limits(network: Network, biased: tuple[str, ...]) -> tuple[OffsetLimit, ...]:
@@ -167,17 +210,22 @@ def _bias_rate(network: Network) -> float:
     return min(max(1 - slowest, _SLOWEST_BIAS_RATE), _FASTEST_BIAS_RATE)
 
 
-def _delayed(network: Network) -> Network:
-    file, q = network.file, len(network.inputs)
-    if not (delay_s := file.observer.input_delay_s):
+def _with_last_inputs(network: Network, cancelling: Array | None) -> Network:
+    """Add u(k-1) to the state, if it acts late, shows in the outputs, or is to be cancelled."""
+    file, q, D = network.file, len(network.inputs), feedthrough(network)
+    late = np.zeros((len(network.states), q))
+    if delay_s := file.observer.input_delay_s:
+        if file.model.time != "continuous" or network.F is None or delay_s >= 1 / file.rate_hz:
+            raise InputError(
+                "observer.input_delay_s: it needs a continuous model, a controller, and a delay of "
+                f"less than a tick ({1 / file.rate_hz:g} s). Correct it, or remove it."
+            )
+        model = np.array(file.model.A), np.array(file.model.B)
+        late = late_input_gain(*model, file.rate_hz, delay_s)
+    elif cancelling is None and not D.any():
         return network
-    if file.model.time != "continuous" or network.F is None or delay_s >= 1 / file.rate_hz:
-        raise InputError(
-            "observer.input_delay_s: it needs a continuous model, a controller, and a delay of "
-            f"less than a tick ({1 / file.rate_hz:g} s). Correct it, or remove it."
-        )
-    late = late_input_gain(np.array(file.model.A), np.array(file.model.B), file.rate_hz, delay_s)
-    A, B, C = augment.with_delay(network.A, network.B, network.C, late)
+    A, B, C = augment.with_last_inputs(network.A, network.B, network.C, late, D)
+    added = np.zeros((q, q)) if cancelling is None else cancelling
     L, *later = (np.pad(each, ((0, q), (0, 0))) for each in (network.L, *network.later_gains))
     noise = network.noise and replace(network.noise, Q=np.pad(network.noise.Q, (0, q)))
     return replace(
@@ -188,7 +236,7 @@ def _delayed(network: Network) -> Network:
         L=L,
         later_gains=tuple(later),
         noise=noise,
-        F=np.pad(network.F, ((0, 0), (0, q))),
+        F=None if network.F is None else np.hstack([network.F, added]),
         x0=np.concatenate([network.x0, [c.safe - c.operating_point for c in network.inputs]]),
         delayed_inputs=tuple(
             State(f"{c.name}_before", c.unit, c.operating_point) for c in network.inputs

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ebse_can.network.model import Array
-from ebse_can.network.placement import fixed_noise, place
+from ebse_can.network.placement import fixed_noise, place, place_feedback
 
 _RANK_TOLERANCE = 1e-10
 STABLE_BELOW = 1 - 1e-9
@@ -88,7 +88,7 @@ def kalman_gain(A: Array, C: Array, Q: Array, R: Array) -> Array:
         return np.asarray(np.linalg.solve(C @ P @ C.T + R, C @ P).T, dtype=float)
 
     designs = [partial(design, solver) for solver in (riccati, _polished_riccati)]
-    return _reproducible(designs, A, C, "kalman")
+    return _reproducible(designs, A, C, "kalman", "L")
 
 
 def lqr_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
@@ -99,21 +99,28 @@ def lqr_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
         return np.asarray(-np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), dtype=float)
 
     designs = [partial(design, solver) for solver in (riccati, _polished_riccati)]
-    return _reproducible(designs, A, B, "lqr")
+    return _reproducible(designs, A, B, "lqr", "F")
 
 
 def pole_gain(A: Array, C: Array, poles: list[complex]) -> Array:
     """An L that gives (I - LC)A these discrete poles, and the same one on every processor."""
-    return _reproducible([partial(place, poles=poles)], A, C, "poles")
+    return _reproducible([partial(place, poles=poles)], A, C, "poles", "L")
 
 
-def _reproducible(designs: Sequence[_Design], A: Array, other: Array, key: str) -> Array:
+def feedback_gain(A: Array, B: Array, poles: list[complex]) -> Array:
+    """The same for an F and A + BF."""
+    return _reproducible([partial(place_feedback, poles=poles)], A, B, "poles", "F")
+
+
+def _reproducible(
+    designs: Sequence[_Design], A: Array, other: Array, key: str, letter: str
+) -> Array:
     """Every board designs for itself, so refuse a gain that other rounding would move.
 
     `designs` are ways to one and the same gain, and `other` is B or C.
     """
     gain = designs[0](A, other)
-    letter, loop = ("F", A + other @ gain) if key == "lqr" else ("L", A - gain @ other @ A)
+    loop = A + other @ gain if letter == "F" else A - gain @ other @ A
     if spectral_radius(loop) >= STABLE_BELOW:
         return gain  # it is refused as unstable, which is the better news
     for design in designs:

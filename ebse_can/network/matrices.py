@@ -23,6 +23,7 @@ _PLACES = (
     "model.A",
     "model.B",
     "model.C",
+    "model.D",
     "observer.L",
     "observer.kalman.Q",
     "observer.kalman.R",

@@ -61,6 +61,15 @@ def make_channels(place: str, tables: Sequence[OutputTable]) -> tuple[Channel, .
     return tuple(make_channel(f"{place}[{i}] ({t.name})", t) for i, t in enumerate(tables))
 
 
+def make_inputs(file: NetworkFile) -> tuple[Channel, ...]:
+    """With no controller, every input is measured."""
+    tables = file.model.inputs
+    return tuple(
+        replace(channel, measured=table.measured or not file.controller)
+        for channel, table in zip(make_channels("model.inputs", tables), tables, strict=True)
+    )
+
+
 def make_channel(place: str, table: OutputTable) -> Channel:
     (bottom, top), step = table.range, table.resolution
     if top <= bottom:
@@ -129,6 +138,12 @@ def make_members(file: NetworkFile) -> tuple[Member, ...]:
             inputs.claim(f"agents[{i}].actuators[{j}]", each.inputs, each.threshold)
             for j, each in enumerate(agent.actuators)
         )
+        for j, group in enumerate(actuators if file.controller else ()):
+            if len({file.model.inputs[k].measured for k in group.channels}) > 1:
+                raise InputError(
+                    f"agents[{i}].actuators[{j}]: it has both measured and driven inputs. "
+                    "Give each kind a group of its own."
+                )
         rank = ranks.index(agent.id)
         members.append(Member(agent.name, agent.id, rank, tuple(sensors), actuators))
     outputs.require_all("sensors")

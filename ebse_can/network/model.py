@@ -42,6 +42,7 @@ class Channel:
     low: int
     high: int
     safe: float
+    measured: bool = False  # an input that is read, and not driven
 
     @property
     def bits(self) -> int:
@@ -155,8 +156,9 @@ class Network:
     """A network file after validation. Get one from `load_network`.
 
     A, B, C, L and F are discrete, at `rate_hz`, with u = F x. F is None without a controller.
-    With `controller.offset_free` or `observer.input_delay_s`, they have further states after
-    `states`. With sensors that are not read on every tick, L is that of tick 0.
+    They have further states after `states`: the biases of `controller.offset_free`, and the last
+    tick's inputs, for `model.D`, `observer.input_delay_s` or a measured input.
+    With sensors that are not read on every tick, L is that of tick 0.
     """
 
     source: str
@@ -262,11 +264,15 @@ class Network:
         """The model's own states of an estimate, with their operating point."""
         return self.operating_point + np.asarray(estimate[: len(self.states)], dtype=np.float64)
 
+    def split_inputs(self, member: Member) -> tuple[list[int], list[int]]:
+        """The places of the inputs that an agent drives, and of those that it reads."""
+        driven = [i for i in member.inputs if not self.inputs[i].measured]
+        return driven, [i for i in member.inputs if self.inputs[i].measured]
+
     def driven_by(self, member: Member) -> tuple[list[Channel], list[Channel]]:
-        """What an agent needs sensors for, and actuators. With no controller, inputs are read."""
-        outputs = [self.outputs[i] for i in member.outputs]
-        inputs = [self.inputs[i] for i in member.inputs]
-        return (outputs + inputs, []) if self.F is None else (outputs, inputs)
+        """What an agent needs sensors for, and actuators."""
+        driven, read = ([self.inputs[i] for i in places] for places in self.split_inputs(member))
+        return [self.outputs[i] for i in member.outputs] + read, driven
 
     def agent(self, name: str) -> Member:
         for member in self.agents:

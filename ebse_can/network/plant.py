@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ebse_can.network import gains
-from ebse_can.network.design import late_input_gain
+from ebse_can.network.design import feedthrough, late_input_gain
 from ebse_can.network.model import Array, Network
 
 _NOISE_BLOCK = 128
@@ -38,7 +38,7 @@ def plant_dynamics(network: Network, delay_s: float) -> Dynamics:
 
 
 class Plant:
-    """x(k+1) = A x(k) + B u(k) + v(k) and y(k) = C x(k) + w(k), with x and u as deviations.
+    """x(k+1) = A x(k) + B u(k) + v(k) and y(k) = C x(k) + D u(k-1) + w(k), in deviations.
 
     Each u(k) acts from `delay_s` after its tick. The noise is a function of the seed and the tick
     alone, so it is the same in every mode and in every process.
@@ -61,6 +61,8 @@ class Plant:
         self._to_both = np.vstack([np.eye(n), d.C])
         inputs = [d.B] if d.late is None else [d.B - d.late, d.late]
         self._step = self._to_both @ np.hstack([d.A, *inputs])
+        self._D = feedthrough(network)
+        self._step[n:, n : n + len(network.inputs)] += self._D
         self._block_number = -1
         self._noise = self._added = np.empty(0)
 
@@ -90,7 +92,9 @@ class Plant:
 
     def observe(self, tick: int, x: Array) -> Array:
         """The same for a plant that is held at this state."""
-        return np.concatenate([x, self._dynamics.C @ x + self.noise(tick)[1]])
+        return np.concatenate(
+            [x, self._dynamics.C @ x + self._D @ self.at_rest + self.noise(tick)[1]]
+        )
 
     def step(self, tick: int, x: list[float], u: list[float], u_before: list[float]) -> Array:
         """The same for a later tick, from the x and u of the tick before, and the u before that."""

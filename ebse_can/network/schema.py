@@ -38,6 +38,14 @@ def _at_most(limit: int) -> BeforeValidator:
     return BeforeValidator(check)
 
 
+def _from_number(value: Any) -> Any:
+    return [[value]] if type(value) in (int, float) else value
+
+
+def _zero_is_none(value: Any) -> Any:
+    return None if type(value) in (int, float) and value == 0 else value
+
+
 def _from_diagonal(value: Any) -> Any:
     flat = isinstance(value, list) and not any(isinstance(each, list) for each in value)
     if flat and len(value) <= MAX_OUTPUTS:
@@ -68,8 +76,10 @@ Text = Annotated[str, AfterValidator(_printable)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
-Matrix = list[list[float]]
+Matrix = Annotated[list[list[float]], BeforeValidator(_from_number)]
 Square = Annotated[Matrix, BeforeValidator(_from_diagonal)]
+Feedthrough = Annotated[Matrix | None, BeforeValidator(_zero_is_none)]
+Poles = list[Annotated[Pair, BeforeValidator(_pole)]]
 
 
 class BusTable(Table):
@@ -100,6 +110,7 @@ class OutputTable(StateTable):
 
 class InputTable(OutputTable):
     safe: float | None = None
+    measured: bool = False
 
 
 class ModelTable(Table):
@@ -110,16 +121,7 @@ class ModelTable(Table):
     A: Matrix
     B: Matrix | None = None
     C: Matrix
-
-    @model_validator(mode="before")
-    @classmethod
-    def _no_feedthrough(cls, raw: Any) -> Any:
-        if isinstance(raw, dict) and "D" in raw:
-            raise ValueError(
-                "there is no D. Remove it if it is zero; if not, take D u out of the outputs, or "
-                "add a lag state."
-            )
-        return raw
+    D: Feedthrough = None
 
 
 class WeightsTable(Table):
@@ -130,7 +132,7 @@ class WeightsTable(Table):
 class ObserverTable(Table):
     L: Matrix | None = None
     kalman: WeightsTable | None = None
-    poles: list[Annotated[Pair, BeforeValidator(_pole)]] | None = None
+    poles: Poles | None = None
     x0: list[float] | None = None
     input_delay_s: NonNegative = 0.0
 
@@ -153,6 +155,7 @@ class ControllerTable(Table):
     F: Matrix | None = None
     K: Matrix | None = None
     lqr: WeightsTable | None = None
+    poles: Poles | None = None
     setpoints: Annotated[list[SetpointTable], _at_most(MAX_INPUTS)] = []
     offset_free: bool = False
     offset_time_s: Annotated[float, Field(gt=0, le=1e9)] | None = None
@@ -161,7 +164,7 @@ class ControllerTable(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _one_of(self, "F", "K", "lqr")
+        _one_of(self, "F", "K", "lqr", "poles")
         for key in ("offset_time_s", "offset_on", "offset_limit"):
             if getattr(self, key) and not self.offset_free:
                 raise ValueError(f"{key} is for offset_free = true. Add that, or remove it.")

@@ -55,20 +55,21 @@ def make_setpoints(file: NetworkFile, agents: Sequence[Member]) -> tuple[Setpoin
 
 
 def steady_state(
-    model: tuple[Array, Array, Array],
+    model: tuple[Array, Array, Array, Array],
     disturbance: tuple[Array, Array],
     setpoints: Sequence[Setpoint],
     channels: tuple[Sequence[Channel], Sequence[Channel]],
+    hold_states: bool = False,
 ) -> tuple[Array, Array]:
     """The x and the u at rest, as matrices on the disturbances and then the set-points.
 
     The set-points are met exactly. Whatever freedom is left keeps the other outputs nearest to
-    their operating points, and then the inputs, each as a share of its range.
+    their operating points, then the states if `hold_states`, and then the inputs.
     """
-    (A, B, C), (Bd, Cd) = model, disturbance
+    (A, B, C, D), (Bd, Cd) = model, disturbance
     (n, q), m, tracked = B.shape, len(setpoints), [each.output for each in setpoints]
     y_span, u_span = (np.array([(c.high - c.low) * c.resolution for c in cs]) for cs in channels)
-    outputs = np.hstack([C, np.zeros((len(C), q))]) / y_span[:, None]
+    outputs = np.hstack([C, D]) / y_span[:, None]
     wanted = np.hstack([-Cd, np.eye(len(C))[:, tracked]]) / y_span[:, None]
     required = np.vstack([np.hstack([A - np.eye(n), B]), outputs[tracked]])
     given = np.vstack([np.hstack([-Bd, np.zeros((n, m))]), wanted[tracked]])
@@ -78,6 +79,7 @@ def steady_state(
     goals = [
         (required / rows, given / rows),
         (outputs, wanted),
+        *[(np.eye(n + q)[:n] / columns, np.zeros((n, given.shape[1])))] * hold_states,
         (np.eye(n + q)[n:] / u_span[:, None], np.zeros((q, given.shape[1]))),
     ]
     solution, free = np.zeros((n + q, given.shape[1])), np.diag(columns)

@@ -77,7 +77,9 @@ class UserPlant(Plant):
             state = self._integrate(start_s, acting_s, state, self._input_point + u_before)
             state = self._integrate(acting_s, tick / rate_hz, state, self._input_point + u)
         deviation = state - point + self.noise(tick)[0]
-        return self.observe(tick, deviation.clip(-LARGEST_STATE, LARGEST_STATE))
+        both = self.observe(tick, deviation.clip(-LARGEST_STATE, LARGEST_STATE))
+        both[self._n :] += self._D @ np.subtract(u, self.at_rest)
+        return both
 
     def observe(self, tick: int, x: Array) -> Array:
         if self._outputs is None:
@@ -85,7 +87,7 @@ class UserPlant(Plant):
         else:
             absolute = self._network.operating_point + x
             y = self._call(self._outputs, len(self._output_point), absolute) - self._output_point
-        return np.concatenate([x, y + self.noise(tick)[1]])
+        return np.concatenate([x, y + self._D @ self.at_rest + self.noise(tick)[1]])
 
     def _integrate(self, from_s: float, to_s: float, x: Array, u: Array) -> Array:
         from scipy.integrate import solve_ivp  # noqa: PLC0415 (slow to load)

@@ -61,8 +61,9 @@ class World:
         self._reference = Reference(network, self.recorder)
         self._sensor_faults, self._statuses = SensorFaults(network, seed), StatusTally()
         self._inputs = self._plant.at_rest.copy()
-        self._own = [(agent.outputs, agent.inputs) for agent in network.agents]
-        self._at_rest = [[network.inputs[i].safe for i in agent.inputs] for agent in network.agents]
+        self._outputs = [agent.outputs for agent in network.agents]
+        self._driven, read = zip(*map(network.split_inputs, network.agents), strict=True)
+        self._at_rest = [[network.inputs[i].safe for i in places] for places in read]
         self._timelines: dict[Board, Timeline] = {}
         self._operator = Operator(network)
         self._before_start = self._row = Row(-1, [], [], self._inputs.copy(), [], [])
@@ -188,7 +189,7 @@ class World:
         return not stalled and max(a.tick for a in agents) + (timeline.offset or 0) < self.tick
 
     def _sample(self, board: Board, agent: Agent) -> None:
-        row, own = self._row_of(board, agent), self._own[board.member.rank][0]
+        row, own = self._row_of(board, agent), self._outputs[board.member.rank]
         outputs = (row or self._row).outputs
         values = [outputs[i] for i in own]
         if board.faults:
@@ -206,7 +207,7 @@ class World:
         inputs, member = agent.close(), board.member
         if inputs:
             self._apply(board, inputs)
-        agent.finish(inputs or self._at_rest[member.rank])
+        agent.finish(inputs + self._at_rest[member.rank])
         if board.row:
             timeline, sure = self._timelines[board], not agent.status.faults
             self._reference.on_close(board.row, timeline, member, agent.estimate, sure)
@@ -216,7 +217,7 @@ class World:
 
     def _apply(self, board: Board, values: Vector) -> None:
         channels = self._network.inputs
-        for i, value in zip(self._own[board.member.rank][1], values, strict=False):
+        for i, value in zip(self._driven[board.member.rank], values, strict=False):
             self._inputs[i] = value - channels[i].operating_point
 
     def _step_plant(self, time_ns: int) -> None:

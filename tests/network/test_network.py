@@ -206,6 +206,8 @@ def test_a_network_from_a_system(tmp_path, make):
         np.testing.assert_allclose(
             loaded.A + loaded.B @ loaded.F, expected.A + expected.B @ expected.F
         )
-    with pytest.raises(InputError, match="D is not zero"):
+    direct = make(expected.A, expected.B, expected.C, np.diag([0.5, 0]), dt=1 / 60)
+    assert write_network(tmp_path / "direct.toml", direct, **tables).C[0, 4] == 0.5
+    with pytest.raises(InputError, match="wrong shape"):
         write_network(tmp_path / "d.toml", make([[0.0]], [[1]], [[1]], [[1]]), **tables)
     assert not (tmp_path / "d.toml").exists()

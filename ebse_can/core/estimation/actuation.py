@@ -11,34 +11,35 @@ from ebse_can.wire.schedule import NEVER
 
 
 class Mode(Enum):
-    READ = auto()  # there is no controller, or the agent has no inputs
+    READ = auto()  # the agent drives no input
     CONTROL = auto()
     SAFE = auto()
 
 
 _READ, _CONTROL, _SAFE = Mode  # Python 3.11 looks up members slowly
-_OUT_OF_RANGE = Health.OUT_OF_RANGE
+_ACTUATOR_FAILED = Health.ACTUATOR_FAILED
 
 
 class Actuation:
     """Safe from the start until the estimate is first trusted, and again after long distrust."""
 
     def __init__(self, network: Network, member: Member, rule: HeldInputs) -> None:
-        self._rule, self._member, self._inputs = rule, member, member.inputs
-        self._channels = [network.inputs[i] for i in self._inputs]
-        self.controls = network.F is not None and bool(self._inputs)
+        self._rule, self._member = rule, member
+        self.driven, read = network.split_inputs(member)
+        self._inputs = [(i, network.inputs[i]) for i in self.driven + read]
+        self.controls = bool(self.driven)
         self._patience_ticks = network.file.safety.after_s * network.rate_hz
-        self.safe_values = [channel.safe for channel in self._channels]
+        self.safe_values = [network.inputs[i].safe for i in self.driven]
         self.applied: dict[int, float] = {}
         self._commanded: Vector | None = None  # by the controller, at this tick
-        self.record(self.safe_values)
+        self.record([channel.safe for _, channel in self._inputs])
         self.restart()
 
     def restart(self, from_x0: bool = False) -> None:
         """Go safe. The others know nothing of our inputs, unless we all start `from_x0`."""
         self._trusted_tick = NEVER
         self._mode = _SAFE if self.controls else _READ
-        assumed = from_x0 and self.controls and self._rule.at_rest[self._inputs[0]] is None
+        assumed = from_x0 and self.controls and self._rule.at_rest[self.driven[0]] is None
         self._told_mode = _CONTROL if assumed else None
 
     @property
@@ -55,20 +56,23 @@ class Actuation:
         if not has_estimate or self._trusted_tick == NEVER or waited_too_long:
             self._mode, self._commanded = _SAFE, None
             return self.safe_values
-        self._mode, self._commanded = _CONTROL, self._rule.command(self._inputs, tick)
+        self._mode, self._commanded = _CONTROL, self._rule.command(self.driven, tick)
         return self._commanded
 
     def record(self, values: Vector) -> None:
-        """Note what was really applied. NaN: unknown, so the last value is assumed to stand."""
+        """Note what was really applied, and then what was read of the measured inputs.
+
+        Where a value is NaN, or left off the end, the last one is assumed to stand.
+        """
         self.applied, self.health = self.applied.copy(), 0
         self._obeyed = values == self._commanded
-        for i, channel, value in zip(self._inputs, self._channels, values, strict=True):
+        for (i, channel), value in zip(self._inputs, values, strict=False):
             if not math.isfinite(value):
-                self.health |= Health.ACTUATOR_FAILED if self.controls else Health.SENSOR_FAILED
+                self.health |= Health.SENSOR_FAILED if channel.measured else Health.ACTUATOR_FAILED
                 continue
             if not channel.in_range(value):
                 self.health |= Health.OUT_OF_RANGE
-                if not self.controls:
+                if channel.measured:
                     continue  # it was read, and is as missing as an output would be
             self.applied[i] = self._rule.as_known(i, value)
 
@@ -77,5 +81,5 @@ class Actuation:
         announce, self._told_mode = self._mode is not self._told_mode, self._mode
         if self._obeyed and not (announce or self.health) and self._rule.are_predicted(tick):
             return []
-        hold = self._mode is _SAFE or self.health not in (0, _OUT_OF_RANGE)
+        hold = self._mode is _SAFE or bool(self.health & _ACTUATOR_FAILED)
         return self._rule.decide(self._member, tick, hold, announce)

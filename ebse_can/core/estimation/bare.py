@@ -52,7 +52,7 @@ class BareNetwork:
         inputs = self._rule.inputs
         tick.applied = applied = [inputs.as_known(i, value) for i, value in enumerate(values)]
         for agent in self._actuating:
-            first = tick.number == 0 and inputs.at_rest[agent.inputs[0]] is not None
+            first = tick.number == 0 and any(inputs.at_rest[i] is not None for i in agent.inputs)
             tick.input_frames.update(inputs.decide(agent, tick, False, first))
         return applied
 

@@ -109,7 +109,8 @@ class HeldInputs:
 class PredictedInputs(HeldInputs):
     """Every agent computes u = sat(F x̂) itself. An actuator speaks when it did something else.
 
-    A told value counts for its own tick, and stays in force only if its `held` bit is set.
+    A told value counts for its own tick, and stays in force only if its `held` bit is set,
+    or the input is a measured one.
     """
 
     _extra = (Field("held", 1),)
@@ -121,7 +122,8 @@ class PredictedInputs(HeldInputs):
         self._controller = ControlKernel(network.F, network.N, self._limits)
         self._none_held: Held = [None] * len(network.inputs)
         if network.file.bus.overbook:  # or all would have to say at tick 0 that they control
-            self.at_rest = self._none_held
+            rests = zip(self.at_rest, network.inputs, strict=True)
+            self.at_rest = [rest if channel.measured else None for rest, channel in rests]
 
     def command(self, inputs: list[int], tick: Tick) -> Vector:
         # Not rounded: a rounding that two processors take differently would split them.
@@ -146,7 +148,7 @@ class PredictedInputs(HeldInputs):
                     *counts, hold = frames[message]
                     for i, count in zip(message.channels, counts, strict=True):
                         told[i] = self._channels[i].deviation(count)
-                        held[i] = told[i] if hold else None
+                        held[i] = told[i] if hold or self._channels[i].measured else None
         expected = self._assumed(tick, held)
         if told:
             expected = [told.get(i, u) for i, u in enumerate(expected)]
@@ -168,7 +170,7 @@ class PredictedInputs(HeldInputs):
         for i, group in enumerate(groups):
             first = group.channels[0]
             threshold = group.threshold or self._channels[first].resolution
-            mode_changed = hold == (tick.held[first] is None)
+            mode_changed = not self._channels[first].measured and hold == (tick.held[first] is None)
             moved = equations.triggers(untold(group, applied, assumed), threshold)
             if announce or mode_changed or moved:
                 chosen.append(i)

@@ -87,7 +87,7 @@ def wander(network: Network, agent: Member) -> Array:
         for i in agent.outputs
     }
     untold = {
-        i: max(group.threshold if network.F is None else 0, network.inputs[i].resolution)
+        i: max(group.threshold if network.inputs[i].measured else 0, network.inputs[i].resolution)
         for group in agent.actuators
         for i in group.channels
     }
