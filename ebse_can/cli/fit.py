@@ -82,10 +82,13 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _print(fitted: "Fitted", out: Path | None) -> None:
     summary, network = fitted.summary(), fitted.network
+    states = ", ".join(network.state_names[: summary["order"] - sum(fitted.dead_ticks)])
+    for name, seconds in summary["dead_time_s"].items():
+        states += f", and one for each tick of {name}'s dead time of {seconds:g} s"
     print(
         f"A model of order {summary['order']}, from {summary['rows']} rows at "
         f"{network.rate_hz:g} Hz, fitted for {fitted.focus}.\n"
-        f"States: {', '.join(network.state_names)}\n\n"
+        f"States: {states}\n\n"
         f"On the last {summary['held_out_rows']} rows, when fitted to the others:"
     )
 

@@ -11,7 +11,8 @@ from ebse_can.errors import DesignError, InputError
 from ebse_can.fit.advice import advice, instability
 from ebse_can.fit.candidate import Focus
 from ebse_can.fit.data import standardized
-from ebse_can.fit.identify import MOST_ORDER, identify, supported_order
+from ebse_can.fit.dead_time import find_dead_times, shifted, with_dead_times
+from ebse_can.fit.identify import MOST_ORDER, highest_order, identify, supported_order
 from ebse_can.fit.layout import fitted_network
 from ebse_can.fit.physical import physical
 from ebse_can.fit.samples import Samples, require_support
@@ -31,11 +32,14 @@ class Fitted:
     simulated: Array
     score: Score
     warnings: list[str]
+    dead_ticks: tuple[int, ...] = ()
 
     def summary(self) -> dict[str, Any]:
         network, score, ticks = self.network, self.score, self.simulated.shape[1]
+        own = len(network.A) - sum(self.dead_ticks)
         poles = sorted(
-            np.linalg.eigvals(network.A).astype(complex), key=lambda z: (-abs(z), -z.imag)
+            np.linalg.eigvals(network.A[:own, :own]).astype(complex),
+            key=lambda z: (-abs(z), -z.imag),
         )
 
         def by_output(values: Array) -> dict[str, float | None]:
@@ -46,6 +50,11 @@ class Fitted:
             "network": network.name,
             "order": len(network.states),
             "states": list(network.state_names),
+            "dead_time_s": {
+                name: ticks / network.rate_hz
+                for name, ticks in zip(self.samples.inputs.names, self.dead_ticks, strict=False)
+                if ticks
+            },
             "rate_hz": network.rate_hz,
             "rows": ticks,
             "held_out_rows": ticks - score.first_tick,
@@ -87,6 +96,10 @@ def fit_network(
         cause = "the limit is" if most == MOST_ORDER else "the recording is too short for more than"
         raise InputError(f"{samples.source}: --order {order}: {cause} {most}. Choose a lower one.")
     try:
+        searching = not order and focus != "prediction" and len(data.u)
+        delays = find_dead_times(data, highest_order(data), progress) if searching else []
+        inputs, first = data.input_scale.absolute(data.u), max(delays, default=0)
+        data, samples = shifted(data, delays, first), samples.since(first)
         found = identify(data, order, focus, progress)
         if found.plant.radius >= 1 and not allow_unstable:
             raise DesignError(
@@ -95,6 +108,7 @@ def fit_network(
                 "--order, or force a stable model with --focus simulation."
             )
         model, score = physical(found, data), held_out_score(data, found, progress)
+        model = with_dead_times(model, delays, inputs)
     except np.linalg.LinAlgError as error:
         raise DesignError(
             f"{samples.source}: no model could be fitted: {error} Try a lower --order, or a "
@@ -107,4 +121,5 @@ def fit_network(
         data.output_scale.absolute(found.plant.simulate(data.u)),
         score,
         warnings + advice(samples, data, found, score),
+        model.dead_ticks,
     )

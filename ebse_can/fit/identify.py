@@ -21,6 +21,8 @@ _SAMPLES_PER_PARAMETER = 3
 _AS_GOOD = 1.05  # in RMS error
 _DOUBT_OF_REST = 0.1  # the error, in spreads, that overrules a start that looks like rest
 _SMALL_ERROR = 0.1  # of an output's spread: feedback cannot bias a model that misses so little
+_LARGE_ERROR = 0.45
+_INTEGRATOR_FOLDS = 10  # a pole that decays by no more e-foldings in the recording may be one
 
 
 @dataclass(frozen=True)
@@ -40,9 +42,14 @@ def supported_order(data: Data) -> int:
     return max(1, min(MOST_ORDER, by_samples, p * (data.ticks // 6 - 1)))
 
 
+def highest_order(data: Data) -> int:
+    """Where the search stops."""
+    return min(supported_order(data), max(_USUAL_MOST_ORDER, 2 * len(data.y)))
+
+
 def identify(data: Data, order: int | None, focus: Focus | None, progress: Progress) -> Identified:
     """Choose what is None."""
-    highest = order or min(supported_order(data), max(_USUAL_MOST_ORDER, 2 * len(data.y)))
+    highest = order or highest_order(data)
 
     def predictor() -> Candidate:
         search = Search(data, "prediction", highest, progress)
@@ -135,6 +142,11 @@ def _prefer(predictor: Candidate, simulator: Candidate, data: Data) -> bool:
     """
     plant, missed = predictor.plant(_may_be_unstable(data)), np.sqrt(simulator.trial.variances)
     biased = missed.max() > _SMALL_ERROR and bool(reacting_inputs(data))
+    # An integrator sums every disturbance, so its free simulation drifts off whatever the model.
+    drifts = np.exp(-_INTEGRATOR_FOLDS / data.ticks) < plant.radius < 1
+    far_better = predictor.trial.variances < _SMALL_ERROR * simulator.trial.variances
+    if drifts and (far_better & (missed > _LARGE_ERROR)).any():
+        return True
     if plant.radius >= 1:
         clearly_better = (predictor.trial.variances < 0.8 * simulator.trial.variances).any()
         return bool(clearly_better and (biased or not _settles(simulator, data)))

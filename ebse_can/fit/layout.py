@@ -37,7 +37,7 @@ def fitted_network(model: Physical, samples: Samples, name: str) -> Network:
     """On the plainest bus that carries its worst tick, with an agent per output if that fits."""
     outputs = _channels(samples.outputs, model.output_point, model.innovation_spread, model.reach)
     inputs = _channels(samples.inputs, model.input_point)
-    states = _states(model, outputs)
+    states = _states(model, outputs, inputs)
     x0 = model.x0 + [state["operating_point"] for state in states]
     ticks = min(samples.outputs.values.shape[1], _MOST_SIMULATED_TICKS)
     raw = {
@@ -137,11 +137,16 @@ def _resolution(levels: Array, noise: float) -> float:
     return float(f"1e{exponent}")
 
 
-def _states(model: Physical, outputs: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _states(
+    model: Physical, outputs: list[dict[str, Any]], inputs: list[dict[str, Any]]
+) -> list[dict[str, Any]]:
     keys, taken = ("name", "unit", "operating_point"), {"tick"}
     states = [{key: outputs[i][key] for key in keys} for i in model.shown]
-    for number in range(1, len(model.A) - len(states) + 1):
+    for number in range(1, len(model.A) - sum(model.dead_ticks) - len(states) + 1):
         states.append({"name": f"hidden{number}", "unit": "", "operating_point": 0.0})
+    for each, delay in zip(inputs, model.dead_ticks, strict=False):
+        like = {key: each[key] for key in keys}
+        states += [like | {"name": f"{each['name']}_ago{k + 1}"} for k in range(delay)]
     taken |= {f"sent_{output['name']}" for output in outputs}  # the other columns of `estimate`
     for state in states:
         while state["name"] in taken:

@@ -33,6 +33,7 @@ class Physical:
     innovation_spread: Array
     process_noise: Array  # standard deviations that, if independent, disturb no more than Q
     reach: Array  # the lowest and highest steady outputs that the recorded inputs can give
+    dead_ticks: tuple[int, ...] = ()  # by input. The last states are its values of these ticks.
 
 
 def physical(found: Identified, data: Data) -> Physical:

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 
@@ -39,6 +39,12 @@ class Samples:
     outputs: Signals
     inputs: Signals
     warnings: Sequence[str] = ()
+
+    def since(self, tick: int) -> "Samples":
+        outputs, inputs = (
+            replace(s, values=s.values[:, tick:]) for s in (self.outputs, self.inputs)
+        )
+        return replace(self, outputs=outputs, inputs=inputs)
 
 
 def read_samples(

@@ -3,7 +3,6 @@
 import csv
 import re
 import zipfile
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,8 +11,9 @@ import numpy as np
 
 from ebse_can.errors import InputError, suggest
 from ebse_can.files import delimited
+from ebse_can.files.arrays import holds_arrays, reading_arrays
 from ebse_can.files.tables import Table, validate
-from ebse_can.files.text import open_binary, read_text
+from ebse_can.files.text import read_text
 from ebse_can.network.model import Array
 from ebse_can.network.schema import MAX_OUTPUTS
 
@@ -71,8 +71,7 @@ def inline_matrices(raw: dict[str, Any], source: Path) -> None:
 
 
 def _read(path: Path, name: str) -> Array:
-    suffix = path.suffix.lower()
-    found = _read_binary(path, name) if suffix in (".mat", ".npz", ".npy") else _read_csv(path)
+    found = _read_binary(path, name) if holds_arrays(path) else _read_csv(path)
     matrix = np.atleast_1d(found.toarray() if hasattr(found, "toarray") else found)
     if matrix.dtype.kind not in "fiu" or matrix.ndim > 2 or not np.isfinite(matrix).all():
         raise InputError(
@@ -85,34 +84,20 @@ def _read(path: Path, name: str) -> Array:
 
 
 def _read_binary(path: Path, name: str) -> Any:
-    from scipy.io.matlab import MatReadError, loadmat, whosmat  # noqa: PLC0415 (rarely needed)
+    from scipy.io.matlab import loadmat, whosmat  # noqa: PLC0415 (rarely needed)
 
-    with open_binary(path) as stream:
-        try:
-            if path.suffix.lower() == ".mat":
-                sizes = {each: 8 * int(np.prod(shape)) for each, shape, _ in whosmat(path)}
-                _require(path, name, sizes)
-                return loadmat(path, variable_names=[name])[name]
-            if path.suffix.lower() == ".npy":
-                _require(path, name, {name: path.stat().st_size})
-                return np.load(stream, allow_pickle=False)
-            with zipfile.ZipFile(stream) as archive:
-                _require(path, name, {i.filename[:-4]: i.file_size for i in archive.infolist()})
-                return np.lib.format.read_array(archive.open(f"{name}.npy"))
-        except NotImplementedError:
-            raise InputError(f"{path}: a version 7.3 file. Save it again with -v7.") from None
-        except (
-            ValueError,
-            TypeError,
-            IndexError,
-            OSError,
-            EOFError,
-            MemoryError,
-            MatReadError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
-            raise InputError(f"{path}: cannot read it ({error}). Save it again.") from None
+    with reading_arrays(path):
+        if path.suffix.lower() == ".mat":
+            _require(
+                path, name, {each: 8 * int(np.prod(shape)) for each, shape, _ in whosmat(path)}
+            )
+            return loadmat(path, variable_names=[name])[name]
+        if path.suffix.lower() == ".npy":
+            _require(path, name, {name: path.stat().st_size})
+            return np.load(path, allow_pickle=False)
+        with zipfile.ZipFile(path) as archive:
+            _require(path, name, {i.filename[:-4]: i.file_size for i in archive.infolist()})
+            return np.lib.format.read_array(archive.open(f"{name}.npy"))
 
 
 def _require(path: Path, name: str, sizes: dict[str, int]) -> None:

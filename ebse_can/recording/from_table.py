@@ -5,12 +5,16 @@ import logging
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from itertools import chain, islice
+from pathlib import Path
 
 from ebse_can.errors import InputError
 from ebse_can.files import delimited
+from ebse_can.files.arrays import holds_arrays
 from ebse_can.files.text import bounded_lines, open_text
+from ebse_can.recording.from_arrays import array_lines
 from ebse_can.recording.header import Header, find_header
 from ebse_can.recording.resample import resample
 from ebse_can.recording.source import Recording
@@ -20,9 +24,17 @@ HEAD_LINES = 60
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d+(?:[.,]\d*)?)")
 
 
+@contextmanager
+def table_lines(path: Path) -> Iterator[Iterator[str]]:
+    if holds_arrays(path):
+        yield array_lines(path)
+    else:
+        with open_text(path) as stream:
+            yield bounded_lines(stream, path)
+
+
 def table_rows(recording: Recording, names: Sequence[str], rate_hz: float) -> Iterator[list[float]]:
-    with open_text(recording.path) as stream:
-        lines = bounded_lines(stream, recording.path)
+    with table_lines(recording.path) as lines:
         head = list(islice(lines, 1))
         if head and (head[0].startswith(("PK\x03\x04", "\xd0\xcf\x11")) or "\0" in head[0]):
             raise InputError(f"{recording.path}: not a text file. Save the table as CSV.")

@@ -12,14 +12,13 @@ import numpy as np
 
 from ebse_can.databases import Measurement, load_database
 from ebse_can.errors import InputError
-from ebse_can.files.text import open_text
 from ebse_can.network.model import Array
 from ebse_can.recording import Recording, read_rows
-from ebse_can.recording.from_table import HEAD_LINES, TableParser
+from ebse_can.recording.from_table import HEAD_LINES, TableParser, table_lines
 from ebse_can.recording.header import find_header, split_line
 
 _UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
-_MOST_ROWS, _LONGEST_LINE = 200_000, 1 << 20
+_MOST_ROWS = 200_000
 _FIRST_PROBE_HZ, _LAST_PROBE_HZ, _PROBES_PER_PERIOD = 20.0, 200_000.0, 30
 _FEW_CHANGES, _MANY_CHANGES, _MOST_PROBES = 200, 3000, 400_000
 _NOMINAL, _MOST_SLIPS = 5e-3, 3  # how far a rate may be rounded: as a share, and in ticks
@@ -67,8 +66,7 @@ def _quietly() -> Iterator[None]:
 
 
 def _survey_table(recording: Recording, names: Sequence[str], outputs: int) -> Survey:
-    with open_text(recording.path) as stream:
-        lines = iter(lambda: stream.readline(_LONGEST_LINE), "")
+    with table_lines(recording.path) as lines:
         head = list(islice(lines, HEAD_LINES))
         header = find_header(head, recording, names)
         below = head[header.line + 1 :]
