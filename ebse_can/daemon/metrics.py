@@ -105,7 +105,7 @@ class _AgentCollector(Collector):
             ("bound", "Largest distance from the centralized estimate.", "state", self._bounds),
         ]
         if tick := self._agent.recall(self._agent.tick):
-            targets, values = map(ramps.absolute, tick.setpoints)
+            targets, values = map(ramps.absolute, tick.setpoints[:2])
             gauges.append(("setpoint", "In force, on its ramp.", "name", values))
             gauges.append(("setpoint_target", "As last set.", "name", targets))
         if noise:

@@ -44,6 +44,7 @@ class Recent:
 
     def add_plant(self, tick: int, x: Array, y: Array) -> None:
         network, moment = self._network, self.moments[tick]
+        x = network.turns.within_range(x) if network.turns else x  # as the agents have it
         moment.plant = (x + network.operating_point).tolist()
         before_s = (tick - 1) / network.rate_hz
         moment.pushed |= any(

@@ -75,6 +75,7 @@ def check_network(network: Network, limits: Limits) -> dict[str, Any]:
                 f"observer.input_delay_s is {assumed_s:g}, but inputs are applied "
                 f"{result['window_s']:.3g} s after sampling. Raise it to that."
             )
+        advice += _speed_limits(network)
         result["setpoints"] = setpoint_reach(network, problems, advice)
         result["losses"] = single_losses(network)
         result["biases"], result["guards"] = biased_channels(network), actuator_guards(network)
@@ -144,6 +145,16 @@ def _guarantees(network: Network, limits: Limits, advice: list[str]) -> dict[str
         "certificate": None if certificate.P is None else certificate.P.tolist(),
         "certificate_reason": certificate.reason,
     }
+
+
+def _speed_limits(network: Network) -> list[str]:
+    return [
+        f"{each.name} wraps. It can be followed from any start at up to "
+        f"{each.turn / 2 * network.rate_hz / network.every[each.name]:,.6g} {each.unit or 'units'}/s, "
+        "which is half a turn between two readings."
+        for each in network.outputs
+        if each.turn
+    ]
 
 
 def delayed_loop_radius(network: Network, delay_s: float) -> float | None:

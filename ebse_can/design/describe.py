@@ -3,6 +3,8 @@
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from ebse_can.core.estimation import split_budgets
 from ebse_can.core.protocol import Protocol
 from ebse_can.wire.dbc import identifiers
@@ -49,6 +51,8 @@ def describe(protocol: Protocol) -> dict[str, Any]:
         "check_units": protocol.check.units,
         **{name: None if value is None else value.tolist() for name, value in matrices.items()},
         "states": [asdict(state) for state in network.all_states],
+        "turns": network.turns
+        and {k: np.asarray(v).tolist() for k, v in vars(network.turns).items()},
         "later_gains": [gain.tolist() for gain in network.later_gains],
         "setpoints": [
             asdict(s) | {"step": None if s.step == float("inf") else s.step}

@@ -9,7 +9,8 @@ from ebse_can.errors import DesignError, InputError, suggest
 from ebse_can.network import augment, gains, periodic
 from ebse_can.network.model import Array, Network, OffsetLimit, State
 from ebse_can.network.schema import Matrix, NetworkFile, WeightsTable
-from ebse_can.network.setpoints import steady_state
+from ebse_can.network.setpoints import reference_columns, steady_state
+from ebse_can.network.turns import find_turns
 
 Size = tuple[int, str]  # how many, and of what
 _SLOWEST_BIAS_RATE, _FASTEST_BIAS_RATE = 1e-5, 0.1
@@ -123,9 +124,9 @@ def extend(network: Network) -> Network:
     Q, R = (np.array(kalman.Q), np.array(kalman.R)) if kalman else (None, None)
     biases: tuple[State, ...] = ()
     biased: tuple[str, ...] = ()
-    Bd, Cd, N, rest = np.zeros((n, 0)), np.zeros((len(C), 0)), None, None
+    Bd, Cd, N, rest, aim = np.zeros((n, 0)), np.zeros((len(C), 0)), None, None, None
     if controller and controller.offset_free and _is_stable(network):
-        tracked = {setpoint.output for setpoint in network.setpoints}
+        tracked = {output for setpoint in network.setpoints for output in setpoint.outputs}
         channels = network.inputs, network.outputs
         d = augment.choose_disturbances(
             (A, B, C, feedthrough(network)), L, *channels, tracked, controller.offset_on
@@ -143,9 +144,10 @@ def extend(network: Network) -> Network:
     if F is not None and (biases or network.setpoints):
         model, channels = _driven_model(network), (network.outputs, network.inputs)
         x, u = steady_state(model, (Bd, Cd), network.setpoints, channels)
-        forward = u - F @ x
-        F, N, rest = np.hstack([F, forward[:, : len(biases)]]), forward[:, len(biases) :], u
-        rest = rest[:, len(biases) :]
+        held = np.vstack([x, u])[:, len(biases) :]
+        aim, needed = np.split(reference_columns(network, model, held), [n])
+        N, rest = needed - F @ aim, needed[:, : len(network.setpoints)]
+        F = np.hstack([F, (u - F @ x)[:, : len(biases)]])
     read = periodic.outputs_read(network.agents, len(A) + q)
     cycle, noise = periodic.masked_gains(L, read), None
     if Q is not None and R is not None and network.observer_radius < gains.STABLE_BELOW:
@@ -161,7 +163,8 @@ def extend(network: Network) -> Network:
     )
     limits = _offset_limits(network, biased) if biased else ()
     extended = replace(extended, later_gains=tuple(cycle[1:]), noise=noise, offset_limits=limits)
-    return _with_last_inputs(extended, _cancelling_gain(network))
+    extended = _with_last_inputs(extended, _cancelling_gain(network))
+    return replace(extended, turns=find_turns(network, len(extended.A), aim))
 
 
 def _cancelling_gain(network: Network) -> Array | None:

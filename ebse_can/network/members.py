@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ebse_can.errors import InputError, suggest
 from ebse_can.network.model import Channel, Group, Member
-from ebse_can.network.schema import InputTable, NetworkFile, OutputTable
+from ebse_can.network.schema import ChannelTable, InputTable, NetworkFile, OutputTable
 
 MAX_SIGNAL_BITS = 40
 _RANGE_SLACK = 1e-6  # of a count: 0.6 / 1e-5 is just under 60000 in floating point
@@ -57,7 +57,7 @@ def require_unique(key: str, entries: Iterable[tuple[str, object]]) -> None:
         seen[value] = place
 
 
-def make_channels(place: str, tables: Sequence[OutputTable]) -> tuple[Channel, ...]:
+def make_channels(place: str, tables: Sequence[ChannelTable]) -> tuple[Channel, ...]:
     return tuple(make_channel(f"{place}[{i}] ({t.name})", t) for i, t in enumerate(tables))
 
 
@@ -70,7 +70,7 @@ def make_inputs(file: NetworkFile) -> tuple[Channel, ...]:
     )
 
 
-def make_channel(place: str, table: OutputTable) -> Channel:
+def make_channel(place: str, table: ChannelTable) -> Channel:
     (bottom, top), step = table.range, table.resolution
     if top <= bottom:
         raise InputError(f"{place}: range {table.range} is empty. Write it as [lowest, highest].")
@@ -87,13 +87,14 @@ def make_channel(place: str, table: OutputTable) -> Channel:
         raise InputError(f"{place}: safe = {safe} is outside {table.range}. Move it inside.")
     wanted = min(max(table.operating_point if safe is None else safe, bottom), top)
     safe = min(max(round(wanted / step), low), high) * step
-    return Channel(table.name, table.unit, table.operating_point, step, low, high, safe)
+    turn = top - bottom if isinstance(table, OutputTable) and table.wraps else 0.0
+    return Channel(table.name, table.unit, table.operating_point, step, low, high, safe, turn=turn)
 
 
 class _Owners:
     """Hands each output, or each input, to exactly one group."""
 
-    def __init__(self, kind: str, tables: Sequence[OutputTable]) -> None:
+    def __init__(self, kind: str, tables: Sequence[ChannelTable]) -> None:
         self._kind = kind
         self._index = {table.name: i for i, table in enumerate(tables)}
         self._owner: dict[str, str] = {}

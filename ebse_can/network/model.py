@@ -4,6 +4,7 @@ Matrices act on deviations from the operating point. A *count* is a value on the
 multiple of its channel's resolution.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -43,6 +44,7 @@ class Channel:
     high: int
     safe: float
     measured: bool = False  # an input that is read, and not driven
+    turn: float = 0.0  # of an output that wraps: readings that differ by this are the same
 
     @property
     def bits(self) -> int:
@@ -58,6 +60,14 @@ class Channel:
 
     def deviation(self, count: int) -> float:
         return count * self.resolution - self.operating_point
+
+    def within_range(self, value: float) -> float:
+        """What a sensor that wraps would show. Any other value stays as it is."""
+        lowest = self.low * self.resolution
+        return lowest + (value - lowest) % self.turn if self.turn else value
+
+    def short_way(self, difference: float) -> float:
+        return math.remainder(difference, self.turn) if self.turn else difference
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,9 +94,15 @@ class Setpoint:
     """`channel` has its name and range, its output's resolution, and as `safe` its first value."""
 
     channel: Channel
-    output: int
+    output: int  # with `ratios`, the first of them
     owner: int  # a rank
     step: float  # the most that its ramp moves in a tick
+    feedforward: bool = False
+    ratios: tuple[tuple[int, float], ...] = ()  # of a speed: each output's rate, for a value of 1
+
+    @property
+    def outputs(self) -> list[int]:
+        return [output for output, _ in self.ratios] or [self.output]
 
     @property
     def name(self) -> str:
@@ -102,6 +118,35 @@ class Setpoint:
             f"{value:g} is outside the range of {self.name}. "
             f"Give a value from {low:g} to {high:g}{' ' * bool(channel.unit)}{channel.unit}."
         )
+
+
+@dataclass(frozen=True)
+class Turns:
+    """With outputs that wrap, states that differ by whole turns are the same.
+
+    Each row is for one such output. Their columns are the model's own states, and then zeros.
+    """
+
+    outputs: tuple[int, ...]
+    shifts: Array  # what one turn adds to the state
+    counts: Array  # how many turns a state stands for
+    lowest: Array  # that number at the low end of the range
+    wanted: Array | None = None  # the same for the controller's aim, as a matrix on the references
+
+    def within_range(self, x: Array) -> Array:
+        n = len(x)
+        return x - np.floor(self.counts[:, :n] @ x - self.lowest) @ self.shifts[:, :n]
+
+    def nearest(self, x: Array, to: Array) -> Array:
+        """The last axis has all states, or only the model's own."""
+        n = x.shape[-1]
+        return x - np.round((x - to) @ self.counts[:, :n].T) @ self.shifts[:, :n]
+
+    def nearest_to_aim(self, x: list[float], references: list[float]) -> list[float]:
+        """So that the controller goes the short way round."""
+        ahead = self.counts.dot(x) - (0.0 if self.wanted is None else self.wanted.dot(references))
+        nearest: list[float] = (x - ahead.round() @ self.shifts).tolist()
+        return nearest
 
 
 @dataclass(frozen=True)
@@ -179,11 +224,12 @@ class Network:
     setpoints: tuple[Setpoint, ...] = ()
     biases: tuple[State, ...] = ()
     delayed_inputs: tuple[State, ...] = ()
-    N: Array | None = None  # u = F x + N r, for the set-points r
+    N: Array | None = None  # u = F x + N r, for the references r of `setpoints.reference_columns`
     inputs_at_rest: Array | None = None  # the u that holds each set-point
     later_gains: tuple[Array, ...] = ()  # L on the cycle's other ticks
     noise: Noise | None = None
     offset_limits: tuple[OffsetLimit, ...] = ()
+    turns: Turns | None = None
 
     def __repr__(self) -> str:
         return f"<Network {self.name!r} from {self.source}>"
@@ -199,6 +245,15 @@ class Network:
     @cached_property
     def all_states(self) -> tuple[State, ...]:
         return self.states + self.biases + self.delayed_inputs
+
+    @cached_property
+    def has_feedforward(self) -> bool:
+        return any(each.feedforward for each in self.setpoints)
+
+    @cached_property
+    def geared(self) -> list[tuple[int, int, float]]:
+        """For each output that follows a speed: that set-point's place, its own, and its ratio."""
+        return [(j, *each) for j, setpoint in enumerate(self.setpoints) for each in setpoint.ratios]
 
     @cached_property
     def cycle(self) -> tuple[Step, ...]:

@@ -61,6 +61,8 @@ class Plant:
         self._to_both = np.vstack([np.eye(n), d.C])
         inputs = [d.B] if d.late is None else [d.B - d.late, d.late]
         self._step = self._to_both @ np.hstack([d.A, *inputs])
+        outputs = enumerate(network.outputs, start=n)
+        self._wrapping = [(place, output) for place, output in outputs if output.turn]
         self._D = feedthrough(network)
         self._step[n:, n : n + len(network.inputs)] += self._D
         self._block_number = -1
@@ -92,9 +94,8 @@ class Plant:
 
     def observe(self, tick: int, x: Array) -> Array:
         """The same for a plant that is held at this state."""
-        return np.concatenate(
-            [x, self._dynamics.C @ x + self._D @ self.at_rest + self.noise(tick)[1]]
-        )
+        y = self._dynamics.C @ x + self._D @ self.at_rest + self.noise(tick)[1]
+        return self._wrapped(np.concatenate([x, y]))
 
     def step(self, tick: int, x: list[float], u: list[float], u_before: list[float]) -> Array:
         """The same for a later tick, from the x and u of the tick before, and the u before that."""
@@ -102,4 +103,10 @@ class Plant:
         self._draw(number)
         given = x + u if self._dynamics.late is None else x + u + u_before
         both: Array = self._step.dot(given) + self._added[row]
-        return both if tick % 8 else both.clip(-LARGEST_STATE, LARGEST_STATE)
+        return self._wrapped(both if tick % 8 else both.clip(-LARGEST_STATE, LARGEST_STATE))
+
+    def _wrapped(self, both: Array) -> Array:
+        """The state counts all its turns, but a sensor does not."""
+        for place, output in self._wrapping:
+            both[place] = output.within_range(both[place])
+        return both

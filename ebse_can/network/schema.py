@@ -103,12 +103,16 @@ class StateTable(Table):
     operating_point: float = 0.0
 
 
-class OutputTable(StateTable):
+class ChannelTable(StateTable):
     range: Pair
     resolution: Positive
 
 
-class InputTable(OutputTable):
+class OutputTable(ChannelTable):
+    wraps: bool = False
+
+
+class InputTable(ChannelTable):
     safe: float | None = None
     measured: bool = False
 
@@ -144,11 +148,22 @@ class ObserverTable(Table):
 
 class SetpointTable(Table):
     name: Name
-    output: str
+    output: str | None = None
+    rate_of: Annotated[dict[str, float], Field(min_length=1)] | None = None
     agent: str
     initial: float | None = None
     range: Pair | None = None
     ramp_per_s: Positive | None = None
+    feedforward: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _one_of(self, "output", "rate_of")
+        if self.rate_of and not self.range:
+            raise ValueError("a set-point with rate_of needs a range. Give the speeds to allow.")
+        if self.feedforward and not (self.ramp_per_s or self.rate_of):
+            raise ValueError("feedforward is for a ramp. Add ramp_per_s, or remove it.")
+        return self
 
 
 class ControllerTable(Table):

@@ -7,42 +7,43 @@ import numpy as np
 
 from ebse_can.errors import DesignError, InputError, suggest
 from ebse_can.network.members import make_channel, require_unique
-from ebse_can.network.model import Array, Channel, Member, Setpoint
-from ebse_can.network.schema import InputTable, NetworkFile
+from ebse_can.network.model import Array, Channel, Member, Network, Setpoint
+from ebse_can.network.schema import InputTable, NetworkFile, OutputTable, SetpointTable
 
 _RANK_TOLERANCE = 1e-9
+_SPEED_STEPS = 1e5  # at the least, in the range of a speed
 
 
 def make_setpoints(file: NetworkFile, agents: Sequence[Member]) -> tuple[Setpoint, ...]:
     tables = file.controller.setpoints if file.controller else []
     places = [f"controller.setpoints[{i}]" for i in range(len(tables))]
     require_unique("name", zip(places, (table.name for table in tables), strict=True))
-    require_unique("output", zip(places, (table.output for table in tables), strict=True))
+    named = [(p, name) for p, t in zip(places, tables, strict=True) for name in _followers(t)]
+    require_unique("output", named)
     outputs = {table.name: i for i, table in enumerate(file.model.outputs)}
     ranks = {agent.name: agent.rank for agent in agents}
     setpoints = []
     for place, table in zip(places, tables, strict=True):
-        for key, name, known in (("output", table.output, outputs), ("agent", table.agent, ranks)):
-            if name not in known:
-                raise InputError(f"{place}.{key}: no {key} {name!r}. {suggest(name, known)}")
-        output = file.model.outputs[outputs[table.output]]
-        bottom, top = table.range or output.range
-        if bottom < output.range[0] or top > output.range[1]:
-            raise InputError(
-                f"{place}.range: {table.range} goes beyond {output.name}'s range {output.range}. "
-                "Narrow it."
+        for name in _followers(table):
+            if name not in outputs:
+                key = "rate_of" if table.rate_of else "output"
+                raise InputError(f"{place}.{key}: no output {name!r}. {suggest(name, outputs)}")
+        if table.agent not in ranks:
+            cure = suggest(table.agent, ranks)
+            raise InputError(f"{place}.agent: no agent {table.agent!r}. {cure}")
+        first = outputs[_followers(table)[0]]
+        setpoints.append(
+            Setpoint(
+                _channel(place, table, file.model.outputs[first]),
+                first,
+                ranks[table.agent],
+                step=table.ramp_per_s / file.rate_hz if table.ramp_per_s else math.inf,
+                feedforward=table.feedforward or bool(table.rate_of),
+                ratios=tuple(
+                    (outputs[name], ratio) for name, ratio in (table.rate_of or {}).items()
+                ),
             )
-        initial = output.operating_point if table.initial is None else table.initial
-        if bottom < top and not bottom <= initial <= top:
-            raise InputError(
-                f"{place}.initial: {initial:g} is outside the range {[bottom, top]}. "
-                "Give an initial value inside it."
-            )
-        like_input = output.model_dump()
-        like_input.update(name=table.name, range=[bottom, top], safe=initial)
-        channel = make_channel(place, InputTable(**like_input))
-        step = table.ramp_per_s / file.rate_hz if table.ramp_per_s else math.inf
-        setpoints.append(Setpoint(channel, outputs[table.output], ranks[table.agent], step))
+        )
     by_name = {setpoint.name: setpoint for setpoint in setpoints}
     for i, change in enumerate(file.simulation.setpoints):
         place = f"simulation.setpoints[{i}]"
@@ -54,6 +55,69 @@ def make_setpoints(file: NetworkFile, agents: Sequence[Member]) -> tuple[Setpoin
     return tuple(setpoints)
 
 
+def _followers(table: SetpointTable) -> list[str]:
+    return list(table.rate_of or [table.output or ""])
+
+
+def _channel(place: str, table: SetpointTable, output: OutputTable) -> Channel:
+    bottom, top = table.range or output.range
+    unit, point, resolution = output.unit, output.operating_point, output.resolution
+    if table.rate_of:
+        unit, point = unit and f"{unit}/s", 0.0
+        resolution = 10.0 ** math.floor(math.log10(abs(top - bottom) / _SPEED_STEPS or 1))
+    elif bottom < output.range[0] or top > output.range[1]:
+        raise InputError(
+            f"{place}.range: {table.range} goes beyond {output.name}'s range {output.range}. "
+            "Narrow it."
+        )
+    initial = point if table.initial is None else table.initial
+    if bottom < top and not bottom <= initial <= top:
+        raise InputError(
+            f"{place}.initial: {initial:g} is outside the range {[bottom, top]}. "
+            "Give an initial value inside it."
+        )
+    like_input = InputTable(
+        name=table.name,
+        unit=unit,
+        operating_point=point,
+        range=[bottom, top],
+        resolution=resolution,
+        safe=initial,
+    )
+    return make_channel(place, like_input)
+
+
+def reference_columns(
+    network: Network, model: tuple[Array, Array, Array, Array], held: Array
+) -> Array:
+    """The x and the u that follow the set-points exactly, stacked, as a matrix on the references.
+
+    `held` is the same on the tracked outputs, at rest. The references are the set-points' values.
+    With any feedforward, the steps that their ramps are about to take come next, and then the
+    places that each output which follows a speed has got to.
+    """
+    if not network.has_feedforward:
+        return held
+    n, tracked = len(network.A), [i for each in network.setpoints for i in each.outputs]
+    channels, orders = (network.outputs, network.inputs), [held]
+    # To move on by one column of `held` in each tick, the plant must be given that as a push. The
+    # same again gives what an acceleration takes.
+    for _ in range(2):
+        push = -orders[-1][:n], -model[3] @ orders[-1][n:]
+        orders.append(
+            np.vstack(steady_state(model, push, network.setpoints, channels))[:, : len(tracked)]
+        )
+    values, steps = np.zeros((2, len(held), len(network.setpoints)))
+    for j, setpoint in enumerate(network.setpoints):
+        for output, ratio in setpoint.ratios:
+            values[:, j] += ratio / network.rate_hz * orders[1][:, tracked.index(output)]
+            steps[:, j] += ratio / network.rate_hz * orders[2][:, tracked.index(output)]
+        if not setpoint.ratios:
+            values[:, j] = held[:, tracked.index(setpoint.output)]
+            steps[:, j] = setpoint.feedforward * orders[1][:, tracked.index(setpoint.output)]
+    return np.hstack([values, steps, held[:, [tracked.index(i) for _, i, _ in network.geared]]])
+
+
 def steady_state(
     model: tuple[Array, Array, Array, Array],
     disturbance: tuple[Array, Array],
@@ -61,13 +125,14 @@ def steady_state(
     channels: tuple[Sequence[Channel], Sequence[Channel]],
     hold_states: bool = False,
 ) -> tuple[Array, Array]:
-    """The x and the u at rest, as matrices on the disturbances and then the set-points.
+    """The x and the u at rest, as matrices on the disturbances and then the tracked outputs.
 
     The set-points are met exactly. Whatever freedom is left keeps the other outputs nearest to
     their operating points, then the states if `hold_states`, and then the inputs.
     """
     (A, B, C, D), (Bd, Cd) = model, disturbance
-    (n, q), m, tracked = B.shape, len(setpoints), [each.output for each in setpoints]
+    tracked = [output for each in setpoints for output in each.outputs]
+    (n, q), m = B.shape, len(tracked)
     y_span, u_span = (np.array([(c.high - c.low) * c.resolution for c in cs]) for cs in channels)
     outputs = np.hstack([C, D]) / y_span[:, None]
     wanted = np.hstack([-Cd, np.eye(len(C))[:, tracked]]) / y_span[:, None]

@@ -79,7 +79,7 @@ class UserPlant(Plant):
         deviation = state - point + self.noise(tick)[0]
         both = self.observe(tick, deviation.clip(-LARGEST_STATE, LARGEST_STATE))
         both[self._n :] += self._D @ np.subtract(u, self.at_rest)
-        return both
+        return self._wrapped(both)
 
     def observe(self, tick: int, x: Array) -> Array:
         if self._outputs is None:
@@ -87,7 +87,7 @@ class UserPlant(Plant):
         else:
             absolute = self._network.operating_point + x
             y = self._call(self._outputs, len(self._output_point), absolute) - self._output_point
-        return np.concatenate([x, y + self._D @ self.at_rest + self.noise(tick)[1]])
+        return self._wrapped(np.concatenate([x, y + self._D @ self.at_rest + self.noise(tick)[1]]))
 
     def _integrate(self, from_s: float, to_s: float, x: Array, u: Array) -> Array:
         from scipy.integrate import solve_ivp  # noqa: PLC0415 (slow to load)

@@ -86,6 +86,9 @@ class Recorder:
         true = np.array(self._true) if self._true else None
         n = len(self._network.states)
         central, estimates = np.array(self._central)[:, :n], np.array(self._estimates)[:, :, :n]
+        if turns := self._network.turns:  # so that all count the same turns
+            central = central if true is None else turns.nearest(central, true)
+            estimates = turns.nearest(estimates, central[:, None])
         sent = np.zeros((len(central), len(self._names)))
         for row, groups in self._sent_at:
             for group in groups:

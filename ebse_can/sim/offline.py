@@ -20,7 +20,7 @@ from ebse_can.core.estimation import (
     Vector,
 )
 from ebse_can.core.protocol import Protocol
-from ebse_can.network.model import Network
+from ebse_can.network.model import Array, Network
 from ebse_can.network.plant import Plant
 from ebse_can.recording import Recording, read_rows
 from ebse_can.results.recorder import Recorder, Sink
@@ -28,6 +28,7 @@ from ebse_can.wire.schedule import SETPOINT_LEAD_TICKS
 
 _log = logging.getLogger(__name__)
 _BLOCK_ROWS = 512
+_WRAP_SHARE = 0.75
 
 
 class Row(NamedTuple):
@@ -51,6 +52,8 @@ class Quantizer:
         self._groups = [group for agent in network.agents for group in agent.sensors]
         self._watches = {group: StuckWatch(group) for group in self._groups if group.stuck_ticks}
         self._missing = np.zeros(len(network.outputs) + len(network.inputs), dtype=int)
+        self._recent = np.empty((0, len(network.outputs)))
+        self._wrapping: dict[str, None] = {}
         self._outside, self._stuck = self._missing.copy(), self._missing.copy()
 
     def read(self, recording: Recording) -> Iterator[Row]:
@@ -67,6 +70,7 @@ class Quantizer:
         inputs, source = [channel.safe for channel in network.inputs], iter(values)
         every, first = np.array([network.every.get(c.name, 1) for c in channels]), 0
         while block := list(islice(source, _BLOCK_ROWS)):
+            self._count_wraps(np.array(block)[:, :p])
             steps = np.array(block) / step
             absent, outside = np.isnan(steps), (steps <= low - 1) | (steps >= high + 1)
             due = np.arange(first, first := first + len(block))[:, None] % every == 0
@@ -88,6 +92,20 @@ class Quantizer:
                     inputs = row[p:]
                 yield Row(sampled, inputs)
 
+    def _count_wraps(self, values: Array) -> None:
+        """A wrap is a jump over most of the range, between two small steps the other way."""
+        self._recent = np.vstack([self._recent[-3:], values])
+        for i, output in enumerate(self._network.outputs):
+            steps = np.diff(self._recent[~np.isnan(self._recent[:, i]), i])
+            steps /= (output.high - output.low) * output.resolution
+            jumps, beside = steps[1:-1], -np.sign(steps[1:-1]) * np.array([steps[:-2], steps[2:]])
+            plain = (np.abs(jumps) > _WRAP_SHARE) & (np.abs(jumps) <= 1)
+            if (
+                not output.turn
+                and (plain & ((beside > 0) & (beside < 1 - _WRAP_SHARE)).all(axis=0)).any()
+            ):
+                self._wrapping[output.name] = None
+
     def _find_stuck(self, block: list[list[float]], read: NDArray[np.bool_]) -> NDArray[np.bool_]:
         stuck = np.zeros_like(read)
         for group, watch in self._watches.items():
@@ -98,6 +116,12 @@ class Quantizer:
 
     def report(self) -> dict[str, dict[str, int]]:
         """Warn of the samples that could not be used, and return their numbers."""
+        for name in self._wrapping:
+            _log.warning(
+                "%s jumps from one end of its range to the other. If those are the same reading, "
+                "as on a compass or a counter, give it wraps = true.",
+                name,
+            )
         names, report = channel_names(self._network), {}
         for key, counts, text in (
             ("missing", self._missing, "Samples are missing, and the bound does not cover those"),

@@ -207,6 +207,8 @@ def _state_pages(network: Network, framing: Framing) -> tuple[tuple[Field, ...],
     """The states, held inputs and set-points, as 32-bit floats: one a page, or 15 on CAN FD."""
     setpoints = [setpoint.channel for setpoint in network.setpoints]
     ramps = [replace(channel, name=f"{channel.name}_now") for channel in setpoints]
+    geared = [network.outputs[i] for _, i, _ in network.geared]
+    ramps += [replace(output, name=f"{output.name}_wanted") for output in geared]
     parts: list[State | Channel] = [*network.all_states, *network.inputs, *setpoints, *ramps]
     values = [
         Field(each.name, 32, each.unit, 1, each.operating_point, is_float=True) for each in parts

@@ -67,7 +67,7 @@ def under_noise(rule: Rule, Q: Array, R: Array, ticks: int) -> Iterator[Tick]:
     x = network.x0.copy()
     for v, w in zip(process, noise, strict=True):
         outputs = zip(network.outputs, (network.C @ x + w).tolist(), strict=True)
-        tick = bare.sample([output.count(y) for output, y in outputs])
+        tick = bare.sample([output.count(output.within_range(y)) for output, y in outputs])
         if network.F is None:  # only the error matters, and the plant must not leave its range
             x, tick.estimate = x - tick.estimate, [0.0] * len(x)
             u = bare.apply(tick, [each.operating_point for each in network.inputs])

@@ -13,6 +13,7 @@ class CentralizedObserver:
     def __init__(self, network: Network) -> None:
         self._observer = ObserverKernel(network)
         self._outputs = network.outputs
+        self._wrapping = [(i, output) for i, output in enumerate(network.outputs) if output.turn]
         self._estimate: Vector = []
         self.ticks = 0
 
@@ -33,6 +34,8 @@ class CentralizedObserver:
         ]
         for i, stand_in in gated.items() if gated else ():
             innovation[i] = stand_in - predicted[i]
+        for i, output in self._wrapping:
+            innovation[i] = output.short_way(innovation[i])
         self._estimate = observer.correct(prior, innovation, self.ticks)
         self.ticks += 1
         return self._estimate

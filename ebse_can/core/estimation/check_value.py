@@ -16,7 +16,7 @@ _WEIGHT_PRIME = 257
 
 
 def _values(tick: Tick) -> Vector:
-    return tick.estimate + tick.setpoints.targets + tick.setpoints.values
+    return tick.estimate + tick.setpoints.state
 
 
 class CheckValue:
@@ -33,10 +33,10 @@ class CheckValue:
             2.0 ** math.floor(math.log2(each) - 1.3) if each > 1e-15 else 1.0
             for each in spread(network, dict(enumerate(outputs)), dict(enumerate(inputs)))
         ]
-        setpoints = [
-            2.0 ** math.floor(math.log2(s.channel.resolution) - 3.3) for s in network.setpoints
-        ]
-        self._units = np.array(self.units + 2 * setpoints)
+        channels = 2 * [each.channel for each in network.setpoints]
+        channels += [network.outputs[i] for _, i, _ in network.geared]
+        setpoints = [2.0 ** math.floor(math.log2(each.resolution) - 3.3) for each in channels]
+        self._units = np.array(self.units + setpoints)
         stamp, j = np.ogrid[:_WEIGHT_PRIME, 1 : len(self._units) + 1]
         self._weights = ((j * stamp + j * j) % _WEIGHT_PRIME - 128) / 128 / self._units
 

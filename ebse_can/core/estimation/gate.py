@@ -44,7 +44,7 @@ class Gate:
             if not group.gate or ignored >> number & 1:
                 continue
             innovations = {
-                i: self._outputs[i].deviation(count) - tick.predicted[i]
+                i: self._outputs[i].short_way(self._outputs[i].deviation(count) - tick.predicted[i])
                 for i in group.channels
                 if (count := samples[i]) is not None
             }

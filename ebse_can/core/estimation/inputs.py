@@ -21,7 +21,7 @@ class HeldInputs:
     _extra: tuple[Field, ...] = ()
 
     def __init__(self, network: Network, framing: Framing) -> None:
-        self._channels = network.inputs
+        self._channels, self._turns = network.inputs, network.turns
         self._rows: list[Vector] = []
         if network.F is not None:
             self._rows = (
@@ -43,7 +43,9 @@ class HeldInputs:
 
     def command(self, inputs: list[int], tick: Tick) -> Vector:
         """These inputs of u = sat(F x̂ + N r), as absolute values that the wire can carry."""
-        values, given = [], tick.estimate + tick.setpoints.values
+        x, references = tick.estimate, tick.setpoints.references
+        x = self._turns.nearest_to_aim(x, references) if self._turns else x
+        values, given = [], x + references
         for i in inputs:
             channel, wanted = self._channels[i], sum(map(mul, self._rows[i], given))
             values.append(channel.count(wanted + channel.operating_point) * channel.resolution)
@@ -119,7 +121,7 @@ class PredictedInputs(HeldInputs):
         super().__init__(network, framing)
         assert network.F is not None
         self._limits = [(c.deviation(c.low), c.deviation(c.high)) for c in network.inputs]
-        self._controller = ControlKernel(network.F, network.N, self._limits)
+        self._controller = ControlKernel(network.F, network.N, self._limits, network.turns)
         self._none_held: Held = [None] * len(network.inputs)
         if network.file.bus.overbook:  # or all would have to say at tick 0 that they control
             rests = zip(self.at_rest, network.inputs, strict=True)
@@ -127,7 +129,7 @@ class PredictedInputs(HeldInputs):
 
     def command(self, inputs: list[int], tick: Tick) -> Vector:
         # Not rounded: a rounding that two processors take differently would split them.
-        control = self._controller.control(tick.estimate, tick.setpoints.values)
+        control = self._controller.control(tick.estimate, tick.setpoints.references)
         return [control[i] + self._channels[i].operating_point for i in inputs]
 
     def as_known(self, i: int, value: float) -> float:
@@ -158,7 +160,7 @@ class PredictedInputs(HeldInputs):
         return tick.held == self._none_held
 
     def _assumed(self, tick: Tick, held: Held) -> Vector:
-        control = self._controller.control(tick.estimate, tick.setpoints.values)
+        control = self._controller.control(tick.estimate, tick.setpoints.references)
         if held == self._none_held:
             return control
         return [u if h is None else h for u, h in zip(control, held, strict=True)]

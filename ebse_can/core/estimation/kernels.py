@@ -10,7 +10,7 @@ import numpy as np
 
 from ebse_can.core.estimation import equations
 from ebse_can.core.estimation.tick import Vector
-from ebse_can.network.model import Array, Member, Network
+from ebse_can.network.model import Array, Member, Network, Turns
 
 
 def _selectors(*sizes: int) -> list[Array]:
@@ -25,6 +25,7 @@ class ObserverKernel:
         self._order, inputs = network.B.shape
         prior = equations.predict(network.A, network.B, *_selectors(self._order, inputs))
         self._step = np.vstack([prior, equations.predict_outputs(network.C, prior)])
+        self._turns, self._C = network.turns, network.C
         self._gains = [step.L for step in network.cycle]
         self.start: tuple[Vector, Vector] = (
             network.x0.tolist(),
@@ -33,6 +34,9 @@ class ObserverKernel:
 
     def predict(self, estimate: Vector, inputs: Vector) -> tuple[Vector, Vector]:
         """The next tick's prior, and the outputs that it predicts."""
+        if self._turns:  # so that the state stays small, however long the shaft turns
+            prior = self._turns.within_range(self._step[: self._order].dot(estimate + inputs))
+            return prior.tolist(), self._C.dot(prior).tolist()
         both: Vector = self._step.dot(estimate + inputs).tolist()
         return both[: self._order], both[self._order :]
 
@@ -44,14 +48,22 @@ class ObserverKernel:
 class ControlKernel:
     """`control`. One tick asks up to three times, so the last answer is kept."""
 
-    def __init__(self, F: Array, N: Array | None, limits: list[tuple[float, float]]) -> None:
+    def __init__(
+        self,
+        F: Array,
+        N: Array | None,
+        limits: list[tuple[float, float]],
+        turns: Turns | None = None,
+    ) -> None:
+        self._turns = turns
         self._gain, self._limits = F if N is None else np.hstack([F, N]), limits
         self._estimate: Vector = []
         self._inputs: Vector = []
 
-    def control(self, estimate: Vector, setpoints: Vector) -> Vector:
+    def control(self, estimate: Vector, references: Vector) -> Vector:
         if estimate is not self._estimate:
-            wanted = zip(self._gain.dot(estimate + setpoints).tolist(), self._limits, strict=True)
+            x = self._turns.nearest_to_aim(estimate, references) if self._turns else estimate
+            wanted = zip(self._gain.dot(x + references).tolist(), self._limits, strict=True)
             self._inputs = [
                 low if u < low else high if u > high else u for u, (low, high) in wanted
             ]

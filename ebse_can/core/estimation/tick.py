@@ -22,6 +22,13 @@ class Setpoints(NamedTuple):
 
     targets: Vector
     values: Vector
+    places: Vector  # where each output that follows a speed is to be
+    references: Vector  # what the controller is given, which follows from the others
+
+    @property
+    def state(self) -> Vector:
+        """What a reset carries, and a check value covers."""
+        return self.targets + self.values + self.places
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +63,7 @@ class Tick:
     replaced: Vector  # x̂(k|k) before this tick's reset, if it has one
     held: Held  # as they were before this tick's input frames
     expected: Vector  # û(k), known once the next tick is predicted
-    setpoints = Setpoints([], [])
+    setpoints = Setpoints([], [], [], [])
 
     def __init__(self, number: int) -> None:
         self.number, self.sensor_frames, self.input_frames = number, {}, {}

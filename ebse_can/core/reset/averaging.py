@@ -6,6 +6,8 @@ and the master sends the mean. As one agent decides, a fault can cost a round bu
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from ebse_can.core.estimation import average
 from ebse_can.core.reset import packed
 from ebse_can.core.reset.round import Event, ResetRound, Stage
@@ -118,4 +120,7 @@ class AveragingRound(ResetRound):
         for i, setpoint in enumerate(network.setpoints, start=len(network.inputs)):
             for place in (i, i + len(network.setpoints)) if setpoint.owner in states else ():
                 held[place] = states[setpoint.owner][order + place]
-        return packed.pack(average([state[:order] for state in states.values()]) + held)
+        estimates = [state[:order] for state in states.values()]
+        if network.turns:
+            estimates = network.turns.nearest(np.array(estimates), np.array(estimates[0])).tolist()
+        return packed.pack(average(estimates) + held)

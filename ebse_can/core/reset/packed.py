@@ -30,4 +30,4 @@ def digest(packed: bytes) -> int:
 
 def state_of(tick: Tick) -> bytes:
     held = tick.reset.held if tick.reset else tick.held
-    return pack([*tick.estimate, *held, *tick.setpoints.targets, *tick.setpoints.values])
+    return pack([*tick.estimate, *held, *tick.setpoints.state])

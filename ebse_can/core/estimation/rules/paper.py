@@ -28,6 +28,7 @@ class PaperRule(Rule):
             for agent in network.agents
         ]
         self._terms = channel_terms(self.messages, network.outputs)
+        self._wrapping = [(i, output) for i, output in enumerate(network.outputs) if output.turn]
 
     @property
     def messages(self) -> list[Message]:
@@ -84,6 +85,8 @@ class PaperRule(Rule):
             if not message.parts or is_whole(message, frames):
                 for place, i, resolution, point in self._terms[message]:
                     innovation[i] = counts[place] * resolution - point - predicted[i]
+        for i, output in self._wrapping:
+            innovation[i] = output.short_way(innovation[i])
         return innovation
 
 
@@ -96,7 +99,10 @@ class _InnovationTrigger(Trigger):
         outputs = network.outputs
         self._groups = [
             (
-                [(i, outputs[i].resolution, outputs[i].operating_point) for i in group.channels],
+                [
+                    (i, outputs[i].resolution, outputs[i].operating_point, outputs[i].turn)
+                    for i in group.channels
+                ],
                 group.threshold,
             )
             for group in agent.sensors
@@ -108,10 +114,11 @@ class _InnovationTrigger(Trigger):
             return ()
         for number, (channels, threshold) in enumerate(self._groups):
             innovation = []
-            for i, resolution, point in channels:
+            for i, resolution, point, turn in channels:
                 if (count := samples[i]) is None:
                     break
-                innovation.append(count * resolution - point - predicted[i])
+                difference = count * resolution - point - predicted[i]
+                innovation.append(math.remainder(difference, turn) if turn else difference)
             else:
                 if equations.triggers(innovation, threshold * (1 - tick.tightening)):
                     chosen.append(number)
@@ -138,13 +145,11 @@ class _InnovationTrigger(Trigger):
 
     def _unsent(self, tick: Tick, group: Group) -> Vector:
         assert tick.samples is not None
+        outputs, samples = self._outputs, tick.samples
+        read = {i: outputs[i].deviation(c) for i in group.channels if (c := samples[i]) is not None}
         if tick.gated and group.channels[0] in tick.gated:
-            return [tick.gated[i] - tick.predicted[i] for i in group.channels]
-        return [
-            self._outputs[i].deviation(count) - tick.predicted[i]
-            for i in group.channels
-            if (count := tick.samples[i]) is not None
-        ]
+            read = {i: tick.gated[i] for i in group.channels}
+        return [outputs[i].short_way(value - tick.predicted[i]) for i, value in read.items()]
 
     def _check(self, tick: Tick, group: Group, difference: Vector, gain: Array) -> bool:
         excess = math.hypot(*difference) - group.threshold * (1 - tick.tightening)

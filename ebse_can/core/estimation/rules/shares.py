@@ -95,6 +95,8 @@ class ShareTrigger(Trigger):
             (i, network.outputs[i].resolution, network.outputs[i].operating_point)
             for i in agent.outputs
         ]
+        own = enumerate(network.outputs[i] for i in agent.outputs)
+        self._wrapping = [(place, output) for place, output in own if output.turn]
         self._kernel = ShareKernel(network, agent)
         self._zero = [0.0] * len(network.A)
         self._shares = [self._zero] * depth  # a ring, by tick
@@ -141,6 +143,8 @@ class ShareTrigger(Trigger):
                 innovations.append(tick.gated[i] - tick.predicted[i])
             else:
                 innovations.append(0.0)
+        for place, output in self._wrapping:
+            innovations[place] = output.short_way(innovations[place])
         share = self._zero if previous is None else self._carried(previous)
         return self._kernel.step(share, untold, innovations, tick.number)
 

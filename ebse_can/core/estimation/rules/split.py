@@ -20,6 +20,7 @@ _LEAST_DIGIT_BITS = 4
 _MOST_DIGIT_BITS = 8
 _HEADROOM_BITS = 2  # a correction of the finest scale reaches 4 budgets
 _MOST_SCALES = 10
+_GEARED_PART = 0.6  # of a tolerance is used, as geared outputs' distances add up in their phase
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,8 @@ def split_budgets(network: Network) -> dict[int, Budget]:
     given = network.file.trigger.tolerance
     unlimited = [math.inf] * (len(network.A) - len(network.states))
     tolerance = np.array([given.get(name, math.inf) for name in network.state_names] + unlimited)
+    for setpoint in (each for each in network.setpoints if len(each.ratios) > 1):
+        tolerance[network.C[setpoint.outputs].any(axis=0)] *= _GEARED_PART
     limited = np.isfinite(tolerance)
     # A state with no tolerance is still corrected, as finely as the others for its spread.
     moving = limited & (largest > 1e-30)
