@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ebse_can.client.estimates import Estimate, EstimateReader
-    from ebse_can.client.setpoints import set_setpoints
+    from ebse_can.client.setpoints import set_setpoints, start_control, stop_control
     from ebse_can.core.membership import Fault, Reason, Status
     from ebse_can.daemon.embedded import Daemon
     from ebse_can.design.systems import write_network
@@ -32,6 +32,8 @@ __all__ = [
     "Status",
     "load_network",
     "set_setpoints",
+    "start_control",
+    "stop_control",
     "write_network",
 ]
 
@@ -44,7 +46,7 @@ _HOMES = {
     "errors": ("DesignError", "EbseError", "InputError"),
     "network.build": ("load_network",),
     "network.model": ("Network",),
-    "client.setpoints": ("set_setpoints",),
+    "client.setpoints": ("set_setpoints", "start_control", "stop_control"),
     "client.estimates": ("Estimate", "EstimateReader"),
 }
 

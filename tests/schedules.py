@@ -15,6 +15,7 @@ from functools import cache
 
 import numpy as np
 
+from ebse_can.core.membership import STOPS
 from ebse_can.core.protocol import Protocol
 from ebse_can.examples.line import line_file
 from ebse_can.sim.faults import Script, random_script
@@ -35,17 +36,30 @@ from tests.worlds import history_of
 FAULTY_TICKS, QUIET_TICKS = 600, 420
 SILENCING = ("crash", "stall", "link_down", "bus_off", "full_queue", "sensor")
 SPOILING_TIME, FOUNDING_S = ("delay", "reorder", "slew", "drift"), 5
-PASSING = {"settling", "sensor_out_of_range", "congested"}
+PASSING = {"settling", "sensor_out_of_range", "congested", *STOPS}
 RANDOM_NETWORKS, LARGER_NETWORKS = 701, 41
 LINES = 4, 6, 8, 12, 16, 16, 24, 32, 32, 48, 64  # stations
-LINE_SEEDS, LARGER_SEEDS, DIRECT_SEEDS = 49, 24, 14  # modulo 50
+LINE_SEEDS, LARGER_SEEDS, DIRECT_SEEDS, WINDER_SEEDS = 49, 24, 14, 34  # modulo 50
 LYING_SEEDS = 3  # modulo 10
 MOST_WATCHED = 6  # each is held against all others on every tick
 SHORT_FROM_SEED = 2200  # from here on, runs are shorter and their faults denser
 FAILED_ONCE = [5, 12, 13, 26, 85, 142, 394, 479, 533, 786, 790, 1337, 1529, 1601]
 FAILED_ONCE += [321, 3242, 3277, 3425, 3427, 3766, 4724, 6626, 7806]
 FAILED_ONCE += [51010, 60022, 60183, 60325, 61069, 61268, 62199, 62890, 63592, 64849, 65449]
-FAILED_ONCE += [66073, 67099, 67999, 71296, 73110, 73515, 100193, 200102, 200866, 203063, 500974]
+FAILED_ONCE += [
+    66073,
+    67099,
+    67999,
+    71296,
+    73110,
+    73515,
+    100193,
+    200102,
+    200866,
+    203063,
+    500974,
+    603505,
+]
 
 
 @cache
@@ -127,6 +141,28 @@ def random_protocol(number, agents=(2, 4), direct=False):
         group["stuck_s"] = chance.choice([None, 0.12, 0.3])
     if direct:
         add_direct_effects(raw, rng)
+    return Protocol(network_from(raw))
+
+
+@cache
+def winder_protocol(number):
+    """It turns at full speed from the first second on, and is stopped and started in the faults."""
+    raw = raw_config("winder")
+    speed = raw["controller"]["setpoints"][0] | {"initial": 1500, "ramp_per_s": 3000}
+    raw |= {
+        "controller": raw["controller"] | {"setpoints": [speed]},
+        "protocol": {"heartbeat_s": 0.2},
+    }
+    raw["simulation"] = raw["simulation"] | {"starts": [0, 1.3], "stops": [1], "setpoints": []}
+    if number % 2:
+        raw["trigger"] = {}
+        raw["agents"] = [
+            agent | {"sensors": [agent["sensors"][0] | {"threshold": 0.1, "gate": 6}]}
+            for agent in raw["agents"]
+        ]
+    if number % 3 == 2:
+        raw["safety"] = {}
+        del raw["simulation"]["starts"], raw["simulation"]["stops"]
     return Protocol(network_from(raw))
 
 
@@ -233,6 +269,8 @@ class HealWatch:
         self.from_tick = int(max(f.to_s for f in world.script.faults) * protocol.network.rate_hz)
         self.allowed = protocol.heal_ticks if is_line else protocol.schedule.rejoin_ticks
         self.allowed += 2 * protocol.schedule.transfer_ticks  # overlapping faults can waste a state
+        if not is_line:  # or a round, or leave an agent mute until its next try
+            self.allowed += protocol.schedule.answer_ticks
         if any(fault.kind in SPOILING_TIME for fault in world.script.faults):
             self.allowed += 3 * protocol.schedule.sync_ticks
         self.unwell_tick = self.from_tick
@@ -264,6 +302,8 @@ def network_of(seed):
     faulty = FAULTY_TICKS // 5 if short else FAULTY_TICKS * 2 // 5
     if seed % 50 == LARGER_SEEDS:
         return random_protocol(seed // 50 % LARGER_NETWORKS, (4, 9)), faulty, False
+    if seed % 50 == WINDER_SEEDS:
+        return winder_protocol(seed // 50 % 6), faulty, False
     if seed % 50 == DIRECT_SEEDS:
         return random_protocol(seed // 50 % RANDOM_NETWORKS, direct=True), faulty, False
     return random_protocol(seed % RANDOM_NETWORKS), faulty, False

@@ -26,6 +26,8 @@ _COMMANDS = (
     "run",
     "read",
     "set",
+    "start",
+    "stop",
     "safe",
     "monitor",
     "dump",

@@ -1,4 +1,4 @@
-"""Changing set-points from another program: one JSON line each way, on a socket of its own."""
+"""Set-points, starts and stops from another program: one JSON line each way, on a socket."""
 
 import json
 import logging
@@ -7,7 +7,7 @@ import os
 import socket
 from collections.abc import Mapping
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ebse_can.errors import EbseError, InputError
 
@@ -53,16 +53,35 @@ def set_setpoints(
     return change.tick
 
 
+def start_control(path: str | os.PathLike[str], timeout_s: float | None = 120) -> int:
+    """Start a network that has `safety.latch`, through any agent's estimate socket.
+
+    Returns once it has taken effect, with the tick from which every agent controls. It needs the
+    permission that `set_setpoints` does. Raises EbseError if the estimate is not trusted, or if a
+    stop came at about the same time.
+    """
+    return int(_ask(path, {"order": "start"}, timeout_s)["tick"])
+
+
+def stop_control(path: str | os.PathLike[str], timeout_s: float | None = 120) -> int:
+    """Put all actuators at their safe values, in the same way. This is no emergency stop."""
+    return int(_ask(path, {"order": "stop"}, timeout_s)["tick"])
+
+
 def request_change(
     path: str | os.PathLike[str], values: Mapping[str, float], timeout_s: float | None = 120
 ) -> Change:
-    path = os.fspath(path).removesuffix(SUFFIX)
     try:
         numbers = {name: v if isinstance(v, bool) else float(v) for name, v in values.items()}
     except (TypeError, ValueError):
         raise InputError(f"{values!r:.80} is not names with numbers. Give a number each.") from None
     require_numbers(numbers)
-    request = json.dumps({"set": numbers})
+    reply = _ask(path, {"set": numbers}, timeout_s)
+    return Change(int(reply["tick"]), reply.get("setpoints", numbers), reply.get("warning"))
+
+
+def _ask(path: str | os.PathLike[str], request: object, timeout_s: float | None) -> dict[str, Any]:
+    path = os.fspath(path).removesuffix(SUFFIX)
     with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM) as connection:
         connection.settimeout(timeout_s)
         try:
@@ -70,13 +89,11 @@ def request_change(
         except OSError as error:
             raise _not_there(path, error) from None
         try:
-            connection.sendall(request.encode() + b"\n")
+            connection.sendall(json.dumps(request).encode() + b"\n")
             with connection.makefile("rb") as lines:
                 reply = json.loads(lines.readline(LONGEST_LINE))
             if "error" not in reply:
-                return Change(
-                    int(reply["tick"]), reply.get("setpoints", numbers), reply.get("warning")
-                )
+                return {**reply, "tick": int(reply["tick"])}
         except (OSError, ValueError, KeyError, TypeError):
             raise EbseError(
                 f"{path}: the agent did not confirm the change. Read its set-points to see whether "
@@ -93,7 +110,8 @@ def _not_there(path: str, error: OSError) -> EbseError:
         )
     if isinstance(error, FileNotFoundError) and os.path.exists(path):
         return InputError(
-            f"{path}: this network has no set-points. Add them to controller.setpoints."
+            f"{path}: this network has no set-points, and no start or stop. Add them to "
+            "controller.setpoints, or set safety.latch."
         )
     return EbseError(
         f"{path}: no agent is there: {error.strerror or error}. Check that one has this socket."

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 from ebse_can.core.delivery import Send
 from ebse_can.core.estimation import Actuation, Sampler, Tick, Vector
-from ebse_can.core.membership import Event, Fault, Reason, Settling, State, Status
+from ebse_can.core.membership import Event, Fault, Reason, Settling, State, Status, with_stop
 from ebse_can.core.node import (
     CATCHING_UP,
     IN_WINDOW,
@@ -24,15 +24,16 @@ from ebse_can.core.node import (
     Connection,
     Duty,
     Epoch,
+    Interlock,
     Pacer,
     Receiver,
     setpoint_updates,
 )
 from ebse_can.core.protocol import Protocol
-from ebse_can.errors import EbseError
+from ebse_can.errors import EbseError, InputError
 from ebse_can.network.model import Member
 from ebse_can.wire.frame import Arrival
-from ebse_can.wire.messages import Message
+from ebse_can.wire.messages import Message, Order
 from ebse_can.wire.schedule import NEVER
 
 __all__ = ["DEFAULT_WAIT_S", "Agent", "Diagnostics", "Duty"]
@@ -79,6 +80,7 @@ class Agent:
         self._receiver = Receiver(connection)
         self._sampler = Sampler(protocol.rule, member, self.counts, self.notes)
         self._actuation = Actuation(protocol.network, member, protocol.rule.inputs)
+        self._interlock = Interlock(member.rank) if protocol.network.file.safety.latch else None
         self._epoch: Epoch | None = None
         self._master: int | None = None  # as last noted
         self.link_up = True  # the driver keeps this current
@@ -145,6 +147,8 @@ class Agent:
             self.tick, self.epochs = self._pacer.tick, self.epochs + 1
         self.deadline_ns = self._now_ns + self._connection.admission.pace_ns
         self._actuation.restart(from_x0=self._life.state is State.RUNNING)
+        if self._interlock and self._actuation.controls:
+            self._interlock.trip()
 
     def _status(self, *reasons: Reason) -> Status:
         return Status(tuple(Fault(reason, self.member.name) for reason in reasons))
@@ -166,7 +170,15 @@ class Agent:
         tick = epoch.history.at(self.tick)
         self.estimate = None if self._life.joining else tick.estimate
         self.status = self._assess(epoch)
-        return self._actuation.command(tick, not self._life.joining, self.status.trusted)
+        has_estimate = not self._life.joining
+        control = self._actuation.may_control(self.tick, has_estimate, self.status.trusted)
+        if interlock := self._interlock:
+            if self._actuation.controls and not control:
+                interlock.trip()
+            latch = interlock.review(tick.setpoints.latch if has_estimate else None)
+            self.status = with_stop(self.status, latch, self.protocol.network)
+            control &= not self.status.stopped
+        return self._actuation.command(tick, control)
 
     def _assess(self, epoch: Epoch) -> Status:
         time = self._connection.time
@@ -189,6 +201,8 @@ class Agent:
         assert epoch
         if applied:
             self._tell_inputs(applied)
+        if self._interlock and (owed := self._interlock.owed) and self._is_in_touch:
+            epoch.give_order(self.tick, (self._order_message, (owed,)))
         epoch.keep_house(self.tick, self._now_ns, self._actuation.is_safe, self._sampler.failed)
 
     def leave(self, applied: Vector) -> None:
@@ -260,16 +274,41 @@ class Agent:
 
         Raises InputError for a wrong name or value, and EbseError if we are not in the network.
         """
-        updates, epoch = setpoint_updates(self.protocol, self.member, values), self._epoch
-        if epoch is None or self.state is not State.RUNNING or not self._bus_up:
+        updates = setpoint_updates(self.protocol, self.member, values)
+        epoch, tick = self._next_chance()
+        return None if tick is None else epoch.change_setpoints(tick, updates)
+
+    def give_order(self, order: Order) -> int | None:
+        """Start or stop, in the same way. A stop that raises is still given once it can be."""
+        if self._interlock is None:
+            raise InputError(
+                f"{self.protocol.network.source}: control always runs. Add latch = true under "
+                "[safety] to start and stop it."
+            )
+        if order is not Order.START:
+            self._interlock.demand_stop()
+        epoch, tick = self._next_chance()
+        if order is Order.START and (self._interlock.owed or not self.status.trusted):
+            raise EbseError(f"The network cannot start now ({self.status}). Mend that first.")
+        return None if tick is None else epoch.give_order(tick, (self._order_message, (order,)))
+
+    def _next_chance(self) -> tuple[Epoch, int | None]:
+        """The next tick at whose close we can send; None while we are catching up."""
+        if self._epoch is None or not self._is_in_touch:
             raise EbseError(
                 f"{self.member.name} is not in touch with the network ({self.status}), so the "
                 "others would not learn of the change. Try again when it is."
             )
-        if self._pacer.pace is CATCHING_UP:
-            return None
-        tick = self.tick + (self._pacer.pace is not IN_WINDOW)
-        return epoch.change_setpoints(max(tick, 0), updates)
+        tick = max(self.tick + (self._pacer.pace is not IN_WINDOW), 0)
+        return self._epoch, None if self._pacer.pace is CATCHING_UP else tick
+
+    @property
+    def _is_in_touch(self) -> bool:
+        return self.state is State.RUNNING and self._bus_up
+
+    @property
+    def _order_message(self) -> Message:
+        return self.protocol.rule.setpoints.orders[self.member.rank]
 
     @property
     def change_was_heard(self) -> bool:
@@ -278,6 +317,11 @@ class Agent:
         return bool(
             change and all(self._queue.was_echoed(m, change.tick) for m, _ in change.updates)
         )
+
+    @property
+    def order_was_heard(self) -> bool:
+        orders = self._epoch.orders if self._epoch else ()
+        return bool(orders) and self._queue.was_echoed(self._order_message, [*orders][-1].tick)
 
     @property
     def settling(self) -> Settling | None:

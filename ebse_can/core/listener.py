@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ebse_can.core.estimation import Tick
-from ebse_can.core.membership import Fault, LifeCycle, Peer, Reason, Status
+from ebse_can.core.membership import Fault, LifeCycle, Peer, Reason, Status, with_stop
 from ebse_can.core.node import Replica
 from ebse_can.core.protocol import Protocol
 from ebse_can.wire.messages import HEARTBEAT_TICK_BITS, Health, Message, Phase
@@ -162,7 +162,9 @@ class Listener:
         if self._replica is None:
             return Status((Fault(Reason.CLOCK_UNSYNCHRONIZED, _NAME),))
         own = [Fault(Reason.CONGESTED, _NAME)] if self._replica.traffic.owing else []
-        return Status(tuple(self._replica.faults(_NAME, own, {}, ours_missing=False)))
+        status = Status(tuple(self._replica.faults(_NAME, own, {}, ours_missing=False)))
+        closed = self.closed
+        return with_stop(status, closed.setpoints.latch if closed else None, self._protocol.network)
 
     @property
     def tick(self) -> int | None:

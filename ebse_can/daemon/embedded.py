@@ -10,6 +10,7 @@ from ebse_can.client.estimates import Estimate
 from ebse_can.daemon.service import Hosting, Service
 from ebse_can.daemon.settings import load_settings
 from ebse_can.drivers.base import Actuator, Sensor
+from ebse_can.wire.messages import Order
 
 _MOST_UNREAD = 256
 
@@ -55,6 +56,14 @@ class Daemon:
     async def set(self, values: Mapping[str, float]) -> int:
         """Change set-points that this agent owns, as `set_setpoints` does."""
         return await self._service.set(values)
+
+    async def start_control(self) -> int:
+        """Start the whole network's control, as the function of this name does."""
+        return await self._service.order(Order.START)
+
+    async def stop_control(self) -> int:
+        """Stop it. The daemon goes on running."""
+        return await self._service.order(Order.STOP)
 
     async def estimates(self) -> AsyncIterator[Estimate]:
         """Each tick's estimate from now until `run` ends. A slow consumer loses the oldest."""

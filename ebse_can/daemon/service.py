@@ -19,7 +19,7 @@ from ebse_can.core.protocol import Protocol
 from ebse_can.daemon.devices import Actuators, Sensors
 from ebse_can.daemon.estimates import Estimates
 from ebse_can.daemon.publisher import Publisher
-from ebse_can.daemon.setter import change_setpoints, serving_setpoints
+from ebse_can.daemon.setter import change_setpoints, give_order, serving_setpoints
 from ebse_can.daemon.settings import Settings
 from ebse_can.daemon.supervision import Supervision
 from ebse_can.daemon.ticker import Ticker
@@ -27,6 +27,7 @@ from ebse_can.daemon.timer import raw_ns
 from ebse_can.drivers.base import Actuator, Context, Sensor
 from ebse_can.errors import EbseError, missing_extra
 from ebse_can.results.innovations import InnovationWatch
+from ebse_can.wire.messages import Order
 
 
 @dataclass(frozen=True)
@@ -65,11 +66,15 @@ class Service:
             self._ended.set_result(None)
 
     async def set(self, values: Mapping[str, float]) -> int:
+        return (await change_setpoints(self._running("change a set-point"), values)).tick
+
+    async def order(self, order: Order) -> int:
+        return await give_order(self._running("start or stop control"), order)
+
+    def _running(self, wish: str) -> Ticker:
         if self._ticker is None or self._ended is None or self._ended.done():
-            raise EbseError(
-                "The agent does not run, so it cannot change a set-point. Run it first."
-            )
-        return (await change_setpoints(self._ticker, values)).tick
+            raise EbseError(f"The agent does not run, so it cannot {wish}. Run it first.")
+        return self._ticker
 
     async def run(self) -> dict[str, Any]:
         """Return a summary of the run."""
@@ -135,7 +140,7 @@ class Service:
             subject = Subject(agent, link, ticker.lateness, ticker.latency, watch, bound)
             metrics = serve_metrics(file.metrics_address, file.metrics_port, subject, ticker.idle)
             stack.enter_context(closing(await metrics))
-        if file.socket and network.setpoints:
+        if file.socket and protocol.rule.setpoints.messages:
             path = settings.folder / (file.socket + SUFFIX)
             await stack.enter_async_context(serving_setpoints(path, file.setpoint_group, ticker))
         if hosting.on_ready:

@@ -1,4 +1,4 @@
-"""The socket that set-points are changed through. Only its owner may open it, or a chosen group."""
+"""The socket for set-points, starts and stops. Only its owner may open it, or a chosen group."""
 
 import asyncio
 import contextlib
@@ -15,10 +15,12 @@ from ebse_can.client.setpoints import LONGEST_LINE, Change, require_numbers
 from ebse_can.daemon.ticker import Ticker
 from ebse_can.errors import EbseError, InputError
 from ebse_can.network.reach import out_of_reach
+from ebse_can.wire.messages import Order
 
 _log = logging.getLogger(__name__)
 _REQUEST_TIMEOUT_S = 5
 MOST_CLIENTS = 8
+_ORDERS = {"start": Order.START, "stop": Order.STOP}
 
 
 async def change_setpoints(ticker: Ticker, values: Mapping[str, float]) -> Change:
@@ -44,6 +46,23 @@ async def change_setpoints(ticker: Ticker, values: Mapping[str, float]) -> Chang
         change = change._replace(warning=f"By the model this cannot be reached: {why}.")
         _log.warning("%s", change.warning)
     return change
+
+
+async def give_order(ticker: Ticker, order: Order) -> int:
+    """Return the tick from which it is in force, once it is."""
+    agent = ticker.agent
+    while (tick := agent.give_order(order)) is None:
+        await ticker.idle()
+    epochs = agent.epochs
+    await ticker.idle()
+    while agent.epochs == epochs and agent.estimate is not None and agent.tick < tick:
+        await ticker.idle()
+    if agent.epochs != epochs or not agent.order_was_heard:
+        raise EbseError(f"The order may not have reached the others ({agent.status}). Try again.")
+    if order is Order.START and agent.status.stopped:
+        raise EbseError(f"A stop came at about the same time, and won ({agent.status}).")
+    _log.info("From tick %d: %s", tick, order.name.lower())
+    return tick
 
 
 @contextlib.asynccontextmanager
@@ -78,8 +97,10 @@ async def _reply(reader: asyncio.StreamReader, ticker: Ticker, clients: int) -> 
         return {"error": f"Over {MOST_CLIENTS} clients are changing set-points. Try again."}
     try:
         async with asyncio.timeout(_REQUEST_TIMEOUT_S):
-            values = dict(json.loads(await reader.readline())["set"])
-        return (await change_setpoints(ticker, values))._asdict()
+            request = dict(json.loads(await reader.readline()))
+        if "order" in request:
+            return {"tick": await give_order(ticker, _ORDERS[request["order"]])}
+        return (await change_setpoints(ticker, dict(request["set"])))._asdict()
     except EbseError as error:
         return {"error": str(error), "bad_input": isinstance(error, InputError)}
     except (ValueError, KeyError, TypeError, TimeoutError, OverflowError, RecursionError):

@@ -1,6 +1,7 @@
 """What the keys do."""
 
 from collections.abc import Callable
+from concurrent.futures import Future
 from functools import partial
 
 from ebse_can.demo.fleet import AgentProcess, BoardState
@@ -8,6 +9,7 @@ from ebse_can.demo.push import choose_push, states_by_interest
 from ebse_can.demo.session import Session
 from ebse_can.network.end_stops import Posture
 from ebse_can.network.model import Network
+from ebse_can.wire.messages import Order
 
 _SETPOINT_STEPS = 20  # presses from one end of the range to the other
 _NO_SETPOINTS = "This network has no set-points. Try: ebse-can demo four_tanks --seconds 300"
@@ -31,6 +33,8 @@ class Controls:
             "=": partial(self._move_setpoint, 1),
             "-": partial(self._move_setpoint, -1),
             "s": self._next_setpoint,
+            "g": partial(self._order, Order.START),
+            "x": partial(self._order, Order.STOP),
             "k": self._kill,
             "r": self._restart,
             "b": self._next_board,
@@ -48,6 +52,7 @@ class Controls:
     def legend(self) -> dict[str, str]:
         setpoint = {"+ -": "set-point"} if self._network.setpoints else {}
         setpoint |= {"s": "next"} if len(self._network.setpoints) > 1 else {}
+        setpoint |= {"g": "start", "x": "stop"} if self._network.file.safety.latch else {}
         boards = {"k": "kill", "r": "restart", "b": "board"}
         return {"p": "push"} | setpoint | boards | {"v": "view", "q": "quit"}
 
@@ -78,6 +83,18 @@ class Controls:
         self.interventions += 1
         owner = self._network.agents[setpoint.owner].name
         return f"Asked {owner} to set {setpoint.name} to {value:g} {channel.unit}".rstrip() + "."
+
+    def _order(self, order: Order) -> str:
+        if not self._network.file.safety.latch:
+            return "This network always runs. Try: ebse-can demo winder"
+
+        def tell(answer: Future[int]) -> None:
+            error = answer.exception()
+            self.notice = str(error or f"From tick {answer.result()}: {order.name.lower()}.")
+
+        self.interventions += 1
+        self._session.orders.ask(order).add_done_callback(tell)
+        return f"Asked the network to {order.name.lower()}."
 
     def _next_setpoint(self) -> str:
         if not (setpoints := self._network.setpoints):

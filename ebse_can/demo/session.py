@@ -10,10 +10,11 @@ from typing import Any, Self
 
 from ebse_can.bus.channels import Channel
 from ebse_can.bus.tap import Tap
-from ebse_can.client.setpoints import set_setpoints
+from ebse_can.client.setpoints import set_setpoints, start_control, stop_control
 from ebse_can.core.protocol import Protocol
 from ebse_can.demo.fleet import AgentProcess, BoardState, local_bus
 from ebse_can.demo.ledger import Ledger
+from ebse_can.demo.orders import Orders
 from ebse_can.demo.push import Push
 from ebse_can.demo.recent import Recent
 from ebse_can.demo.rig import Rig
@@ -24,6 +25,7 @@ from ebse_can.network.end_stops import Posture
 from ebse_can.results.recorder import Sink
 from ebse_can.watch.monitor import Monitor
 from ebse_can.wire.frame import Frame
+from ebse_can.wire.messages import Order
 from ebse_can.wire.payloads import Data
 from ebse_can.wire.schedule import unwrap
 
@@ -59,7 +61,13 @@ class Session:
         self.setpoints = SetpointChanges(
             self._network, lambda rank, values: set_setpoints(self.agents[rank].socket_path, values)
         )
+        self.orders = Orders(self._network, self._give_order)
         self.agents: list[AgentProcess] = []
+
+    def _give_order(self, order: Order) -> int:
+        running = [agent for agent in self.agents if agent.state is BoardState.RUNNING]
+        give = start_control if order is Order.START else stop_control
+        return give((running or self.agents)[0].socket_path)
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -74,6 +82,7 @@ class Session:
             self.channel = self._channel or stack.enter_context(self._local_bus(folder))
             self._tap = stack.enter_context(Tap(Channel(self.channel)))
             stack.enter_context(closing(self.setpoints))  # after the daemons, which ends its waits
+            stack.enter_context(closing(self.orders))
             arguments = [
                 "run",
                 str(Path(self._network.source).absolute()),
@@ -117,6 +126,7 @@ class Session:
         ended = [agent.has_ended() for agent in self.agents]
         self._collect()
         self.setpoints.advance(self.tick)
+        self.orders.advance(self.tick)
         # A tick is complete once its frames can no longer be repaired.
         self._record(self.tick - self._protocol.schedule.timeout_ticks)
         if self.tick != self._moved[0]:

@@ -1,5 +1,6 @@
 """Is it stable, how far off can it be, and does it fit on the bus?"""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -147,14 +148,13 @@ def _guarantees(network: Network, limits: Limits, advice: list[str]) -> dict[str
     }
 
 
-def _speed_limits(network: Network) -> list[str]:
-    return [
-        f"{each.name} wraps. It can be followed from any start at up to "
-        f"{each.turn / 2 * network.rate_hz / network.every[each.name]:,.6g} {each.unit or 'units'}/s, "
-        "which is half a turn between two readings."
-        for each in network.outputs
-        if each.turn
-    ]
+def _speed_limits(network: Network) -> Iterator[str]:
+    for output in (each for each in network.outputs if each.turn):
+        fastest = output.turn / 2 * network.rate_hz / network.every[output.name]
+        yield (
+            f"{output.name} wraps. It can be followed from any start at up to {fastest:,.6g} "
+            f"{output.unit or 'units'}/s, which is half a turn between two readings."
+        )
 
 
 def delayed_loop_radius(network: Network, delay_s: float) -> float | None:

@@ -35,6 +35,11 @@ def check_names(file: NetworkFile) -> None:
         raise InputError("trigger.tolerance: no state is limited. Give a tolerance for one.")
     if file.trigger.rule != "budget" and file.trigger.tolerance:
         raise InputError('trigger.tolerance: only the budget rule uses it. Add rule = "budget".')
+    if file.safety.latch and not file.controller:
+        raise InputError("safety.latch: there is no controller to start. Add one, or remove it.")
+    for key in ("starts", "stops"):
+        if getattr(file.simulation, key) and not file.safety.latch:
+            raise InputError(f"simulation.{key}: it is for safety.latch. Add that, or remove it.")
     if file.bus.overbook and file.protocol.lean:
         raise InputError(
             "protocol.lean: an overbooked bus has its own way of saving on housekeeping. Remove it."

@@ -201,6 +201,7 @@ class ProtocolTable(Table):
 class SafetyTable(Table):
     after_s: Annotated[float, Field(ge=0, le=math.inf, allow_inf_nan=True)] = 1.0
     carry_on: bool = False
+    latch: bool = False
 
 
 class TriggerTable(Table):
@@ -260,6 +261,8 @@ class SimulationTable(Table):
     disturbances: list[DisturbanceTable] = []
     plant: PlantTable = PlantTable()
     setpoints: list[SetpointChangeTable] = []
+    starts: list[NonNegative] = []
+    stops: list[NonNegative] = []
 
 
 def _known_format(version: int) -> int:

@@ -15,8 +15,7 @@ class StatusTally:
         self._estimates += 1
         if status.faults:
             self._reasons.update(sorted({fault.reason.value for fault in status.faults}))
-        else:
-            self._guaranteed += 1
+        self._guaranteed += status.guaranteed
 
     def summary(self) -> dict[str, Any]:
         """Shares of all estimates. One estimate can have several reasons."""

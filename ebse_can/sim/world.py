@@ -209,7 +209,7 @@ class World:
             self._apply(board, inputs)
         agent.finish(inputs + self._at_rest[member.rank])
         if board.row:
-            timeline, sure = self._timelines[board], not agent.status.faults
+            timeline, sure = self._timelines[board], agent.status.guaranteed
             self._reference.on_close(board.row, timeline, member, agent.estimate, sure)
         self._statuses.add(agent.status)
         if self.on_close:

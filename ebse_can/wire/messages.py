@@ -58,6 +58,15 @@ DEVICE_FLAGS = Health.SENSOR_FAILED | Health.OUT_OF_RANGE | Health.ACTUATOR_FAIL
 FAULT_FLAGS = DEVICE_FLAGS | Health.SETTLING | Health.WANTS_RESET  # each ends the guarantee for all
 
 
+class Order(IntEnum):
+    """With `safety.latch`: what an agent tells the network, and why the network is stopped."""
+
+    START = 0
+    STOP = 1
+    FAULT = 2  # a stop, as actuators have gone safe
+    NOT_STARTED = 3  # this one is never sent
+
+
 class Step(IntEnum):
     """The steps of a reset round."""
 
@@ -210,6 +219,7 @@ def _state_pages(network: Network, framing: Framing) -> tuple[tuple[Field, ...],
     geared = [network.outputs[i] for _, i, _ in network.geared]
     ramps += [replace(output, name=f"{output.name}_wanted") for output in geared]
     parts: list[State | Channel] = [*network.all_states, *network.inputs, *setpoints, *ramps]
+    parts += [State("latch", "", 0.0)] * network.file.safety.latch
     values = [
         Field(each.name, 32, each.unit, 1, each.operating_point, is_float=True) for each in parts
     ]

@@ -17,9 +17,9 @@ from pathlib import Path
 import pytest
 import tomlkit
 
-from ebse_can import Daemon, EbseError, InputError, set_setpoints
+from ebse_can import Daemon, EbseError, InputError, set_setpoints, stop_control
 from ebse_can.client.setpoints import LONGEST_LINE
-from tests.daemons import PATIENCE_S, Fleet, until
+from tests.daemons import PATIENCE_S, Fleet, until, zones_file
 from tests.pages import blocks
 from tests.support import cli, raw_config
 
@@ -167,3 +167,20 @@ def test_the_tutorial(folder):
         blocks("docs/tutorial.md", "text")[:3]
     ).splitlines()  # the rest has tick numbers
     assert not set(shown) - set(done.stdout.splitlines())
+
+
+async def test_start_and_stop_go_through_either_daemon(folder, local_bus):
+    network = zones_file(folder, rate_hz=30, protocol={}, safety={"latch": True})
+    async with Fleet(folder, network, local_bus, "--plant", folder / "plant", "--wait=60") as fleet:
+        for name in ("left", "right", "display"):
+            await fleet.start(name)
+        await fleet.agreement()
+        left, right = (fleet.readers[name] for name in ("left", "right"))
+        assert left.last.status.stopped and left.last.inputs == {"heater1": 0}
+        done = await asyncio.to_thread(cli, "start", folder / "display.sock", "--json")
+        tick = json.loads(done.stdout)["tick"]
+        await until(lambda: left.last.tick >= tick <= right.last.tick, "the start")
+        assert left.last.inputs["heater1"] > 0 and not right.last.status.stopped
+        tick = await asyncio.to_thread(stop_control, folder / "right.sock")
+        await until(lambda: left.last.tick >= tick, "the stop")
+        assert "stopped (right)" in str(left.last.status) and left.last.inputs == {"heater1": 0}

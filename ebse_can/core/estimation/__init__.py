@@ -7,6 +7,7 @@ from ebse_can.core.estimation.centralized import CentralizedObserver
 from ebse_can.core.estimation.check_value import CheckValue
 from ebse_can.core.estimation.equations import average
 from ebse_can.core.estimation.history import History
+from ebse_can.core.estimation.latch import Latch
 from ebse_can.core.estimation.recovery import Outlook, Recovery, RecoveryPlan
 from ebse_can.core.estimation.rules import Rule, Trigger, rule_of, split_budgets
 from ebse_can.core.estimation.sampling import Sampler, StuckWatch
@@ -20,6 +21,7 @@ __all__ = [
     "CheckValue",
     "Frames",
     "History",
+    "Latch",
     "Outlook",
     "Recovery",
     "RecoveryPlan",

@@ -46,14 +46,18 @@ class Actuation:
     def is_safe(self) -> bool:
         return self._mode is _SAFE
 
-    def command(self, tick: Tick, has_estimate: bool, trusted: bool) -> Vector:
+    def may_control(self, tick: int, has_estimate: bool, trusted: bool) -> bool:
+        """Call it at each close."""
+        if trusted:
+            self._trusted_tick = tick
+        patient = self._trusted_tick != NEVER and tick - self._trusted_tick <= self._patience_ticks
+        return has_estimate and patient
+
+    def command(self, tick: Tick, control: bool) -> Vector:
         """Absolute values for the actuators, if we drive any."""
         if not self.controls:
             return []
-        if trusted:
-            self._trusted_tick = tick.number
-        waited_too_long = tick.number - self._trusted_tick > self._patience_ticks
-        if not has_estimate or self._trusted_tick == NEVER or waited_too_long:
+        if not control:
             self._mode, self._commanded = _SAFE, None
             return self.safe_values
         self._mode, self._commanded = _CONTROL, self._rule.command(self.driven, tick)

@@ -9,6 +9,7 @@ from ebse_can.core.estimation.gate import Gate
 from ebse_can.core.estimation.rules import Rule
 from ebse_can.core.estimation.tick import Frames, Tick, Vector
 from ebse_can.network.model import Array
+from ebse_can.wire.messages import Order
 
 
 class BareNetwork:
@@ -32,6 +33,8 @@ class BareNetwork:
         previous = self._previous
         self._previous = tick = Tick(previous.number + 1 if previous else 0)
         tick.setpoint_frames = setpoints
+        if previous is None and (orders := self._rule.setpoints.orders):  # here control always runs
+            tick.setpoint_frames = (setpoints or {}) | {orders[0]: (Order.START,)}
         self._rule.predict(previous, tick)
         if self._slow or self._gate:
             counts = list(counts)

@@ -13,6 +13,7 @@ _CHECK_MODULUS = 1 << CHECK_BITS
 _CHECK_SLACK = 2
 _CHECK_RELATIVE_SLACK = 1e-6  # room for a node that computes in single precision
 _WEIGHT_PRIME = 257
+_LATCH_UNIT = 0.125
 
 
 def _values(tick: Tick) -> Vector:
@@ -36,7 +37,7 @@ class CheckValue:
         channels = 2 * [each.channel for each in network.setpoints]
         channels += [network.outputs[i] for _, i, _ in network.geared]
         setpoints = [2.0 ** math.floor(math.log2(each.resolution) - 3.3) for each in channels]
-        self._units = np.array(self.units + setpoints)
+        self._units = np.array(self.units + setpoints + [_LATCH_UNIT] * network.file.safety.latch)
         stamp, j = np.ogrid[:_WEIGHT_PRIME, 1 : len(self._units) + 1]
         self._weights = ((j * stamp + j * j) % _WEIGHT_PRIME - 128) / 128 / self._units
 

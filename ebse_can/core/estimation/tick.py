@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
+from ebse_can.core.estimation.latch import Latch
 from ebse_can.wire.messages import Message
 
 _FLOAT32_STEP = 2.0**-23
@@ -24,11 +25,13 @@ class Setpoints(NamedTuple):
     values: Vector
     places: Vector  # where each output that follows a speed is to be
     references: Vector  # what the controller is given, which follows from the others
+    latch: Latch | None = None
 
     @property
     def state(self) -> Vector:
         """What a reset carries, and a check value covers."""
-        return self.targets + self.values + self.places
+        latch = [self.latch.to_number()] if self.latch else []
+        return self.targets + self.values + self.places + latch
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,10 +8,11 @@ from ebse_can.core.membership.heartbeat_producer import HeartbeatProducer
 from ebse_can.core.membership.life_cycle import Event, LifeCycle, State
 from ebse_can.core.membership.outlook import NOBODY, Settling, combine, from_request, to_request
 from ebse_can.core.membership.producer_variants import LeanProducer, SlottedProducer
-from ebse_can.core.membership.status import Fault, Reason, Status, faults_of
+from ebse_can.core.membership.status import STOPS, Fault, Reason, Status, faults_of, with_stop
 
 __all__ = [
     "NOBODY",
+    "STOPS",
     "Admission",
     "CarryOn",
     "Event",
@@ -32,4 +33,5 @@ __all__ = [
     "faults_of",
     "from_request",
     "to_request",
+    "with_stop",
 ]

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
-from ebse_can.network.model import Member
-from ebse_can.wire.messages import Health
+from ebse_can.core.estimation import Latch
+from ebse_can.network.model import Member, Network
+from ebse_can.wire.messages import Health, Order
 
 
 class Reason(StrEnum):
-    """Why the guarantee does not hold. Later releases may add reasons."""
+    """Why the guarantee does not hold, or control does not run. Later releases may add reasons."""
 
     JOINING = "joining"
     BUS_DOWN = "bus_down"
@@ -29,10 +30,19 @@ class Reason(StrEnum):
     PEER_UNHEARD = "peer_unheard"
     CATCHING_UP = "catching_up"
     OFFSET_TOO_LARGE = "offset_too_large"
+    NOT_STARTED = "not_started"
+    STOPPED = "stopped"
+    STOPPED_BY_FAULT = "stopped_by_fault"
 
 
+_FROM_ORDER = {
+    Order.NOT_STARTED: Reason.NOT_STARTED,
+    Order.STOP: Reason.STOPPED,
+    Order.FAULT: Reason.STOPPED_BY_FAULT,
+}
+STOPS = frozenset(_FROM_ORDER.values())  # these say nothing against the estimate
 # The loop still works under these, and stopping it would only do harm.
-_PASSING = frozenset(
+_PASSING = STOPS | frozenset(
     {
         Reason.FRAMES_MISSING,
         Reason.ESTIMATES_DIFFER,
@@ -74,12 +84,17 @@ class Status:
     @property
     def guaranteed(self) -> bool:
         """As far as this agent knows, the estimate is within its bound of the centralized one."""
-        return not self.faults
+        return not self.faults or all(fault.reason in STOPS for fault in self.faults)
 
     @property
     def trusted(self) -> bool:
         """The estimate is fit to control with. Actuators go safe when this stays false."""
         return not self.faults or all(fault.reason in _PASSING for fault in self.faults)
+
+    @property
+    def stopped(self) -> bool:
+        """Under `safety.latch`: control does not run, and will not until the next start."""
+        return any(fault.reason in STOPS for fault in self.faults)
 
     def __str__(self) -> str:
         agents: dict[Reason, list[str]] = {}
@@ -98,3 +113,10 @@ def faults_of(health: int, agent: Member) -> list[Fault]:
     if health & Health.WANTS_RESET and agent.speaks:
         faults.append(Fault(Reason.ESTIMATES_DIFFER, agent.name))
     return faults
+
+
+def with_stop(status: Status, latch: Latch | None, network: Network) -> Status:
+    if latch is None or not latch.stopped:
+        return status
+    name = network.agents[latch.rank % len(network.agents)].name
+    return Status((*status.faults, Fault(_FROM_ORDER[latch.order], name)))

@@ -2,6 +2,7 @@
 
 from ebse_can.core.node.connection import Connection
 from ebse_can.core.node.epoch import Epoch
+from ebse_can.core.node.interlock import Interlock
 from ebse_can.core.node.pacer import (
     CATCHING_UP,
     CLOSE,
@@ -26,6 +27,7 @@ __all__ = [
     "Connection",
     "Duty",
     "Epoch",
+    "Interlock",
     "Pacer",
     "Receiver",
     "Replica",

@@ -1,6 +1,6 @@
 """All that an agent holds on one network time. It is made anew when the agent takes another."""
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Sequence
 
 from ebse_can.core.delivery import TransmitQueue
@@ -15,6 +15,7 @@ from ebse_can.core.timesync import TimeSync
 from ebse_can.network.model import Member
 from ebse_can.wire.messages import Health, Kind, Message, Update
 from ebse_can.wire.payloads import Data
+from ebse_can.wire.schedule import SETPOINT_LEAD_TICKS
 
 
 class Epoch:
@@ -42,6 +43,7 @@ class Epoch:
         self.housekeeping = Housekeeping(protocol, member.rank, nonce, self.replica, time, queue)
         self.health = HealthMonitor(protocol, member, self.replica, self.trigger)
         self.change: SetpointChange | None = None  # the last one
+        self.orders: deque[SetpointChange] = deque(maxlen=SETPOINT_LEAD_TICKS)  # the last few
         self._peers_seen = tick  # when a peer last ran
 
     @property
@@ -97,16 +99,26 @@ class Epoch:
         self.change = SetpointChange(tick, updates)
         return self.change.effective_tick
 
+    def give_order(self, tick: int, update: Update) -> int:
+        """Return the tick from which it counts. It waits for no other order."""
+        last = self.orders[-1] if self.orders else None
+        if not (last and last.updates == [update] and tick < last.effective_tick):
+            last = SetpointChange(max(tick, last.tick + 1) if last else tick, [update])
+            self.orders.append(last)
+        return last.effective_tick
+
+    def _changes(self) -> list[SetpointChange]:
+        return [self.change, *self.orders] if self.change else [*self.orders]
+
     def retract(self, tick: int, message: Message) -> None:
-        change = self.change
-        copied = message.kind is Kind.SETPOINT and change and change.tick == tick
-        if not (change and copied) or change.lose_copy(message):
+        copies = [c for c in self._changes() if c.tick == tick and message in dict(c.updates)]
+        if not copies or copies[0].lose_copy(message):
             self.history.take_out(tick, message)
 
     def keep_house(self, tick: int, now_ns: int, safe: bool, failed_groups: int) -> None:
         self._queue.send_repeats(tick, now_ns)
-        if self.change:
-            self.send(self.change.tick, self.change.copies(tick), now_ns)
+        for change in self._changes() if self.change or self.orders else ():
+            self.send(change.tick, change.copies(tick), now_ns)
         health = self.health.flags | Health.ACTUATOR_SAFE if safe else self.health.flags
         self.housekeeping.send(
             tick, now_ns, health, self.health.unhurried, failed_groups, self.health.outlook

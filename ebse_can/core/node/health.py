@@ -1,7 +1,7 @@
 """An agent's own health, and the status that it publishes."""
 
 from ebse_can.core.estimation import Outlook, Recovery, Trigger
-from ebse_can.core.membership import Fault, Reason, Settling, Status, combine, faults_of
+from ebse_can.core.membership import STOPS, Fault, Reason, Settling, Status, combine, faults_of
 from ebse_can.core.node.replica import Departure, News, Replica
 from ebse_can.core.protocol import Protocol
 from ebse_can.network.model import Member
@@ -77,7 +77,7 @@ class HealthMonitor:
 
     def settling(self, tick: int, status: Status) -> Settling | None:
         """Only if agents are settling, nothing else is wrong, and each has told its outlook."""
-        if {fault.reason for fault in status.faults} != {Reason.SETTLING}:
+        if {fault.reason for fault in status.faults} - STOPS != {Reason.SETTLING}:
             return None
         outlooks = [self.outlook] if self.flags & Health.SETTLING else []
         for peer in (self._replica.peers.by_rank[rank] for rank in self._replica.peers.running):

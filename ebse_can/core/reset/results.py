@@ -51,7 +51,9 @@ class ResetResults:
         self._counts, self._listen_only = counts, listen_only
         self._order, self._rule = len(protocol.network.A), protocol.rule
         # A set-point's frames come before the tick at which it changes.
-        wait = protocol.schedule.join_ticks + SETPOINT_LEAD_TICKS * bool(protocol.network.setpoints)
+        wait = protocol.schedule.join_ticks + SETPOINT_LEAD_TICKS * bool(
+            self._rule.setpoints.messages
+        )
         self._heard_all_from = history.oldest + wait
         self._offers: dict[int, Statement] = {}  # by sender: its last
         self._rounds: dict[int, int] = {}  # by sender: the last that it took part in

@@ -1,0 +1,35 @@
+"""An agent's own part in `safety.latch`: it sees to it that a stop takes hold, and stays."""
+
+from ebse_can.core.estimation import Latch
+from ebse_can.wire.messages import Order
+
+_OUR_OWN = -1  # in place of a count of starts: the network has yet to hear of this stop
+
+
+class Interlock:
+    """It outlives the agent's network times. The agent gives the order `owed` until it holds."""
+
+    def __init__(self, rank: int) -> None:
+        self._rank = rank
+        self.owed: Order | None = None
+        self._stop: Latch | None = None  # that keeps our own actuators safe
+
+    def demand_stop(self) -> None:
+        """Our actuators go on until it takes effect, so that all stop on one tick."""
+        self.owed = self.owed or Order.STOP
+
+    def trip(self) -> None:
+        """Our actuators have gone safe by themselves."""
+        self._stop = self._stop or Latch(Order.FAULT, self._rank, starts=_OUR_OWN)
+
+    def review(self, shared: Latch | None) -> Latch | None:
+        """At a close, given the network's latch if we know it. Return the one to go by."""
+        if shared and shared.stopped:
+            self._stop, self.owed = shared, None
+        elif shared and self._stop:
+            # A stop can be undone with no start: by a reset, or if its frames never left.
+            if self._stop.starts in (_OUR_OWN, shared.starts):
+                self.owed = min(self._stop.order, Order.FAULT)
+            else:
+                self._stop = None
+        return self._stop or shared
