@@ -229,3 +229,11 @@ def test_mistakes_are_named(change, error, text):
     change(raw := tomllib.loads((ROOT / "configs/winder.toml").read_text()))
     with pytest.raises(error, match=text):
         network_from(raw)
+
+
+def test_a_share_survives_a_stall_that_is_caught_up_in_steps():
+    """While the speed ramps up, a frozen torque is far from what the others take it to be."""
+    chosen = winder()
+    summary = traced(chosen, 4, {"kind": "stall", "agents": ["reel"], "from_s": 0.1, "to_s": 0.45})
+    assert summary["sure"][-1].all()
+    assert excess(chosen, summary["blocks"])[30:].max() <= 1

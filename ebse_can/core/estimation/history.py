@@ -91,6 +91,11 @@ class History:
             if self._redo > 2 * number:
                 self._redo = 2 * number
 
+    def skip_sample(self) -> None:
+        """The newest tick will have none. The trigger has yet to follow it, so it is done again."""
+        if self.now >= self.oldest and self.ticks[self.now].samples is None:
+            self._redo = min(self._redo, 2 * self.now)
+
     def _retire(self) -> None:
         after = 2 * self.oldest + 2
         if self._redo < after:

@@ -29,6 +29,7 @@ _OF_DIFFERENCE, _OF_CORRECTION, _UNKNOWN_BOUNDS = 2, 2, 100
 _MOST_STEPS, _MOST_SCANNED = 3, 16
 _MOST_STEPS_IF_LARGE, _LARGE_ORDER = 2, 32
 _SHORT_LAG_TICKS, _CACHED_CYCLES = 8, 4
+_GAP_TICKS = 8  # see `watch_turns`
 _BUSY_WORK = 3  # of the history. Beyond that, the account only keeps pace.
 
 
@@ -153,6 +154,9 @@ class Recovery:
         self._plan, self._rule, self._network = plan, plan.rule, plan.rule.network
         self._member, self._trigger, self._history = member, trigger, history
         self._room = plan.room_of(member)
+        self.wrapping = [i for i in member.outputs if self._network.outputs[i].turn]
+        self._last_read: dict[int, int] = {}
+        self._longest_gap = {i: _GAP_TICKS + g.every for g in member.sensors for i in g.channels}
         self._done = 0  # the last tick accounted for
         self._accounts = self._new_accounts()  # at that tick
         self._ahead: dict[int, _Accounts] = {}  # what is to be added at later ticks
@@ -252,6 +256,22 @@ class Recovery:
     def on_share_dropped(self, reset_tick: int, tick: int) -> None:
         if share := self._trigger.share(reset_tick):
             self._after(tick - 1).own.add(np.array(share)[:, None])
+
+    def watch_turns(self, tick: Tick, peers_settling: bool) -> None:
+        """About half a turn from its prediction, the centralized observer may take a reading the
+        other way round. While there is a remainder, a quarter of a turn counts as near enough.
+        After a long gap in the readings, the two observers may be that far apart themselves."""
+        for i in self.wrapping:
+            if tick.samples is None or (count := tick.samples[i]) is None:
+                continue
+            output = self._network.outputs[i]
+            margin = output.turn / 4 if self.active or peers_settling else self._plan.innovation[i]
+            innovation = output.short_way(output.deviation(count) - tick.predicted[i])
+            gap = tick.number - self._last_read.get(i, -1)
+            self._last_read[i] = tick.number
+            if abs(innovation) + margin >= output.turn / 2 or gap > self._longest_gap[i]:
+                gain = self._network.cycle[tick.number % len(self._network.cycle)].L
+                self._after(tick.number).own.add(gain[:, [i]] * output.turn)
 
     def on_actuator_failure(self, tick: int) -> None:
         """Our inputs may be anywhere in their ranges."""
@@ -368,6 +388,7 @@ class Recovery:
             remainder.advance(dynamics, nominal=not missing)
         if unread:
             share = np.abs(plan.CA[unread]) @ np.abs(self._recent_share(number - 1))
+            share += np.abs(plan.CB[unread]) @ self._own_untold(number - 1)
             self._accounts.own.add(step.L[:, unread] * (plan.innovation[unread] + share))
         if new := [each for each in absent if each.done < number]:
             outputs = [i for each in new for i in each.outputs]
@@ -397,6 +418,15 @@ class Recovery:
         number = max(min(number, history.now - 1), history.oldest)
         known = number < history.now
         return history.at(number).expected if known else [0.0] * len(self._plan.untold)
+
+    def _own_untold(self, number: int) -> Array:
+        """In a stall our actuators stand still, while the others take them to be controlled."""
+        untold, tick = np.zeros(len(self._plan.untold)), self._history.ticks.get(number)
+        if tick and tick.applied and number < self._history.now:
+            expected = self._expected(number)
+            for i in self._member.inputs:
+                untold[i] = abs(tick.applied[i] - expected[i])
+        return untold
 
     def _recent_share(self, number: int) -> Vector:
         share = self._trigger.share(max(number, self._history.oldest))

@@ -53,6 +53,7 @@ class Epoch:
 
     def sleep_through(self, missed: range, applied: dict[int, float]) -> None:
         """An overrun never stretches time. The actuators stayed as they were."""
+        self.history.skip_sample()
         for number in range(max(missed[0], self.history.now), missed[-1] + 1):
             self.history.advance(number)
             self.history.ticks[number].applied = applied
@@ -77,6 +78,8 @@ class Epoch:
             enough = self.trigger.review(previous, tick)
         else:
             updates, enough = self.trigger.decide(previous, tick)
+        if self.health.recovery.wrapping:
+            self.health.recovery.watch_turns(tick, self.peers.any_settling)
         if updates:
             traffic.on_sent(tick.number)
         if not enough:
