@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -34,7 +36,7 @@ def test_a_weak_motor_shows_at_its_own_arm():
 
 @pytest.mark.sweep
 def test_the_monitor_and_the_report_name_it(tmp_path):
-    text = (CONFIGS / "four_tanks.toml").read_text().replace("offset_free = true", "")
+    text = re.sub(r"offset_\w+ = .*", "", (CONFIGS / "four_tanks.toml").read_text())
     (path := tmp_path / "net.toml").write_text(text.replace("from_s = 900", "from_s = 0"))
     log, page = tmp_path / "bus.log", tmp_path / "page.html"
     cli("simulate", path, "--seconds=200", "--log", log, "--report", page)
