@@ -23,7 +23,7 @@ from ebse_can.core.protocol import Protocol
 from ebse_can.core.reset import Jump, ResetResults
 from ebse_can.wire.messages import HEARTBEAT_TICK_BITS, Health, Kind, Message, Phase
 from ebse_can.wire.payloads import Data, Heartbeat, KeepAlive, Request, Sequenced
-from ebse_can.wire.schedule import NEVER, unwrap
+from ebse_can.wire.schedule import LEAD_TICKS, NEVER, unwrap
 
 _CORRECTION = Kind.CORRECTION
 _HEARTBEAT_MASK = (1 << HEARTBEAT_TICK_BITS) - 1
@@ -108,7 +108,7 @@ class Replica:
         peer = self.peers.by_rank[sender]
         if message.kind is _CORRECTION:  # a twin holds up others too
             self.traffic.on_correction_ended(stamp_ns)
-        if not peer.admitted or arrival > peer.deadline + 1:
+        if not peer.admitted or (arrival > peer.deadline + 1 and not self._can_date(peer, arrival)):
             self._on_not_admitted(sender, arrival)
         elif tick < self.history.oldest:
             self._counts["dropped_too_old"] += 1
@@ -120,6 +120,11 @@ class Replica:
             is_overdue = tick + message.is_input <= self._closed
             if message.is_data and (is_overdue or self.punctuality.late_shares):
                 self._time_frame(message, tick, stamp_ns)
+
+    def _can_date(self, peer: Peer, arrival: int) -> bool:
+        """An unheard peer's frames count for as long as their ticks cannot have wrapped around."""
+        silent_ticks = arrival - self._last_seen(peer).last_tick
+        return peer.rank in self.peers.unheard and silent_ticks + LEAD_TICKS < self._tick_mask
 
     def _on_not_admitted(self, sender: int, arrival: int) -> None:
         self._counts["dropped_sender_not_admitted"] += 1
