@@ -52,7 +52,7 @@ class Controls:
     def legend(self) -> dict[str, str]:
         setpoint = {"+ -": "set-point"} if self._network.setpoints else {}
         setpoint |= {"s": "next"} if len(self._network.setpoints) > 1 else {}
-        setpoint |= {"g": "start", "x": "stop"} if self._network.file.safety.latch else {}
+        setpoint |= {"g": "go", "x": "stop"} if self._network.file.safety.latch else {}
         boards = {"k": "kill", "r": "restart", "b": "board"}
         return {"p": "push"} | setpoint | boards | {"v": "view", "q": "quit"}
 

@@ -84,8 +84,8 @@ def test_a_recordings_time_is_not_misread_in_silence(said, tmp_path, text, ticks
 @pytest.mark.parametrize(
     ("old", "new", "expected"),
     [
-        ("\nC = ", "\nD = [[0, 0], [0, 0]]\nC = ", "model: there is no D"),
-        ("R = [1e-4, 1e-4]", "R = 1", r"R: found 1, but it should be a list.*\[\[1\], \[2\]\]"),
+        ("\nC = ", "\nD = [[0, 0]]\nC = ", "model.D: wrong shape: it is 1x2, but must be 2x2"),
+        ("R = [1e-4, 1e-4]", "R = 1", "R: wrong shape: it is 1x1, but must be 2x2"),
     ],
 )
 def test_habits_from_matlab(tmp_path, old, new, expected):

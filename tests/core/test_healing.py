@@ -85,7 +85,7 @@ def test_one_agent_sends_the_state_after_a_cut():
 def test_on_a_busy_bus_peers_are_unheard_at_worst(share):
     running = world(crowded(), during("load", share=share, to_s=8))
     running.on_close = ContactWatch(running).on_close
-    running.run(11)
+    running.run(8 + 4)
     assert not any(reasons(board.agent) for board in running.boards)
     assert ("peer_unheard" in running.finish()["reasons"]) == (share > 0.9)
 

@@ -198,8 +198,8 @@ class Recovery:
         self.activate(tick)
         self._following = True
 
-    def on_departure(self, agent: Member, last_tick: int, tick: int, cut_off: bool = False) -> None:
-        """A peer has not been heard since `last_tick`. If we were `cut_off`, it may have run on."""
+    def on_departure(self, agent: Member, last_tick: int, tick: int) -> None:
+        """A peer has not been heard since `last_tick`."""
         self.activate(tick)
         if last_tick < self._history.oldest - 1:
             self.on_unknown(tick)
@@ -208,9 +208,6 @@ class Recovery:
         expected = self._expected(last_tick - 1)
         outputs, inputs = agent.outputs, agent.inputs
         values = [expected[i] for i in inputs]
-        if cut_off and self._network.F is not None:  # its actuators may be at the far end
-            ends = [(c.deviation(c.low), c.deviation(c.high)) for c in self._network.inputs]
-            values = [max(ends[i], key=lambda end: abs(end - expected[i])) for i in inputs]
         self._absences.append(
             _Absence(agent.rank, outputs, inputs, values, last_tick + 1, last_tick)
         )

@@ -136,9 +136,7 @@ class HealthMonitor:
         for rank, last_tick, health in departures:
             if rank not in self._absent and self._agents[rank].speaks:
                 self._absent.add(rank)
-                recovery.on_departure(
-                    self._agents[rank], last_tick, tick, peers.outage_tick > last_tick
-                )
+                recovery.on_departure(self._agents[rank], last_tick, tick)
                 if health & _UNACCOUNTED:
                     recovery.on_unknown(tick)
         for rank in sorted(self._absent - absent):
