@@ -6,6 +6,8 @@ recording, by a model fitted to the rest.
 """
 
 import argparse
+import contextlib
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,6 +17,15 @@ from ebse_can.errors import missing_extra
 
 if TYPE_CHECKING:
     from ebse_can.fit import Fitted
+
+
+def _wrap(text: str) -> tuple[str, tuple[float, float]]:
+    name, ends = _options.pair(text)
+    with contextlib.suppress(ValueError):
+        low, high = map(float, ends.split(":"))
+        if 0 < high - low < math.inf:
+            return name, (low, high)
+    raise argparse.ArgumentTypeError(f"{text!r} will not do. Write it as heading=0:360.")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,6 +51,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--order", metavar="N", type=_options.whole(1), help="the number of states (chosen)")
     add("--rate", metavar="HZ", type=_options.positive, help="ticks a second (the recording's)")
     add("--focus", choices=["simulation", "prediction"], help="the error to minimize (chosen)")
+    add(
+        "--wraps",
+        metavar="NAME=LOW:HIGH",
+        type=_wrap,
+        nargs="+",
+        action="extend",
+        default=[],
+        help="outputs on which those two readings are the same",
+    )
     add("--allow-unstable", action="store_true", help="the plant is unstable without its loop")
     _options.add_report(parser)
     _options.add_json(parser)
@@ -67,6 +87,7 @@ def run(arguments: argparse.Namespace) -> None:
                 samples,
                 (arguments.out or arguments.data).stem,
                 order=arguments.order,
+                wraps=dict(arguments.wraps),
                 focus=arguments.focus,
                 allow_unstable=arguments.allow_unstable,
                 progress=progress,

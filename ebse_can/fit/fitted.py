@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,7 @@ from ebse_can.fit.samples import Samples, require_support
 from ebse_can.fit.score import Score, first_held_out, held_out_score
 from ebse_can.fit.search import Progress
 from ebse_can.fit.text import network_text
+from ebse_can.fit.wraps import unwrapped, with_exact_turns
 from ebse_can.network.model import Array, Network
 
 
@@ -85,11 +87,13 @@ def fit_network(
     name: str,
     *,
     order: int | None = None,
+    wraps: Mapping[str, tuple[float, float]] | None = None,
     focus: Focus | None = None,
     allow_unstable: bool = False,
     progress: Progress = lambda *_: None,
 ) -> Fitted:
     """Raises InputError if the data cannot support a model, and DesignError for an unstable one."""
+    samples = unwrapped(samples, wraps or {})
     warnings = [*samples.warnings, *require_support(samples)]
     data = standardized(samples.outputs.values, samples.inputs.values)
     if order and order > (most := supported_order(data.until(first_held_out(data)))):
@@ -108,7 +112,7 @@ def fit_network(
                 "--order, or force a stable model with --focus simulation."
             )
         model, score = physical(found, data), held_out_score(data, found, progress)
-        model = with_dead_times(model, delays, inputs)
+        model = with_dead_times(with_exact_turns(model, samples), delays, inputs)
     except np.linalg.LinAlgError as error:
         raise DesignError(
             f"{samples.source}: no model could be fitted: {error} Try a lower --order, or a "

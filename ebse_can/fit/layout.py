@@ -36,6 +36,12 @@ _BUSES: tuple[dict[str, Any], ...] = (
 def fitted_network(model: Physical, samples: Samples, name: str) -> Network:
     """On the plainest bus that carries its worst tick, with an agent per output if that fits."""
     outputs = _channels(samples.outputs, model.output_point, model.innovation_spread, model.reach)
+    for output in (each for each in outputs if each["name"] in samples.wraps):
+        low, high = samples.wraps[output["name"]]
+        resolution = min(
+            output["resolution"], 10.0 ** math.floor(math.log10((high - low) / _LEAST_STEPS))
+        )
+        output |= {"range": [low, high], "resolution": resolution, "wraps": True}
     inputs = _channels(samples.inputs, model.input_point)
     states = _states(model, outputs, inputs)
     x0 = model.x0 + [state["operating_point"] for state in states]
@@ -160,7 +166,10 @@ def _groups(
 ) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
     """Noise alone seldom reaches a sensor's threshold."""
     sensors, actuators = [], []
-    least = _LEAST_THRESHOLD_SHARE * np.nanstd(samples.outputs.values, axis=1)
+    spans = [np.ptp(output["range"]) for output in outputs]  # an unwrapped angle spreads far wider
+    least = _LEAST_THRESHOLD_SHARE * np.minimum(
+        np.nanstd(samples.outputs.values, axis=1), np.divide(spans, 4)
+    )
     wanted = np.maximum(_THRESHOLD_SPREADS * model.innovation_spread, least)
     for output, value in zip(outputs, wanted, strict=True):
         threshold = max(value, 2 * output["resolution"])

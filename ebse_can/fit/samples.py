@@ -1,8 +1,8 @@
 """Reading a whole recording, and refusing one that cannot support a model."""
 
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 
@@ -39,6 +39,7 @@ class Samples:
     outputs: Signals
     inputs: Signals
     warnings: Sequence[str] = ()
+    wraps: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # before unwrapping
 
     def since(self, tick: int) -> "Samples":
         outputs, inputs = (

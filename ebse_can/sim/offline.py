@@ -23,12 +23,12 @@ from ebse_can.core.protocol import Protocol
 from ebse_can.network.model import Array, Network
 from ebse_can.network.plant import Plant
 from ebse_can.recording import Recording, read_rows
+from ebse_can.recording.wraps import plainly_wraps
 from ebse_can.results.recorder import Recorder, Sink
 from ebse_can.wire.schedule import SETPOINT_LEAD_TICKS
 
 _log = logging.getLogger(__name__)
 _BLOCK_ROWS = 512
-_WRAP_SHARE = 0.75
 
 
 class Row(NamedTuple):
@@ -70,7 +70,7 @@ class Quantizer:
         inputs, source = [channel.safe for channel in network.inputs], iter(values)
         every, first = np.array([network.every.get(c.name, 1) for c in channels]), 0
         while block := list(islice(source, _BLOCK_ROWS)):
-            self._count_wraps(np.array(block)[:, :p])
+            self._find_wraps(np.array(block)[:, :p])
             steps = np.array(block) / step
             absent, outside = np.isnan(steps), (steps <= low - 1) | (steps >= high + 1)
             due = np.arange(first, first := first + len(block))[:, None] % every == 0
@@ -92,18 +92,11 @@ class Quantizer:
                     inputs = row[p:]
                 yield Row(sampled, inputs)
 
-    def _count_wraps(self, values: Array) -> None:
-        """A wrap is a jump over most of the range, between two small steps the other way."""
+    def _find_wraps(self, values: Array) -> None:
         self._recent = np.vstack([self._recent[-3:], values])
-        for i, output in enumerate(self._network.outputs):
-            steps = np.diff(self._recent[~np.isnan(self._recent[:, i]), i])
-            steps /= (output.high - output.low) * output.resolution
-            jumps, beside = steps[1:-1], -np.sign(steps[1:-1]) * np.array([steps[:-2], steps[2:]])
-            plain = (np.abs(jumps) > _WRAP_SHARE) & (np.abs(jumps) <= 1)
-            if (
-                not output.turn
-                and (plain & ((beside > 0) & (beside < 1 - _WRAP_SHARE)).all(axis=0)).any()
-            ):
+        for output, column in zip(self._network.outputs, self._recent.T, strict=True):
+            span = (output.high - output.low) * output.resolution
+            if not output.turn and plainly_wraps(column, span):
                 self._wrapping[output.name] = None
 
     def _find_stuck(self, block: list[list[float]], read: NDArray[np.bool_]) -> NDArray[np.bool_]:

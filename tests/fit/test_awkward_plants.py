@@ -7,6 +7,7 @@ import pytest
 from scipy.io import savemat
 from scipy.signal import dlsim, lfilter
 
+from ebse_can import load_network
 from tests.fit.test_fit import fit, lag, poles
 from tests.support import cli
 
@@ -87,3 +88,21 @@ def test_a_data_files_time_gives_the_rate(tmp_path):
 def test_a_damaged_data_file_is_named(suffix, tmp_path):
     (path := tmp_path / f"a{suffix}").write_bytes(b"y,u\n1,2\n" * 40)
     assert f"a{suffix}: cannot read it" in cli("fit", path, "--outputs=y", status=2).stderr
+
+
+@pytest.mark.parametrize("with_speed", [False, True])
+def test_a_motor_is_fitted_through_its_wraps(with_speed, tmp_path):
+    rng = np.random.default_rng(0)
+    torque = np.repeat(rng.normal(0.2, 1, size=50), 30)
+    speed = lfilter([0, 1.5], [1, -0.9], torque)
+    angle = (lfilter([0, 1], [1, -1], speed) + 0.05 * rng.normal(size=1500)) % 360
+    rows = np.c_[angle, speed + 0.1 * rng.normal(size=1500), torque]
+    np.savetxt(
+        data := tmp_path / "run.csv", rows, delimiter=",", header="angle,speed,torque", comments=""
+    )
+    options = "--outputs", "angle", *["speed"] * with_speed, "--inputs=torque", "--rate=50"
+    assert "give --wraps angle=LOW:HIGH" in cli("fit", data, *options).stderr
+    cli("fit", data, *options, "--wraps", "angle=0:360", "--out", out := tmp_path / "motor.toml")
+    network = load_network(out)
+    assert np.sort(np.linalg.eigvals(network.A)) == pytest.approx([0.9, 1], abs=0.005)
+    assert json.loads(cli("estimate", out, data, "--json").stdout)["measurements_sent"] < 0.1
