@@ -141,10 +141,12 @@ def _share(value: float) -> str:
 
 def _remarks(summary: dict[str, Any]) -> Iterator[str]:
     if reasons := summary.get("reasons"):
-        yield (
-            "Why not: "
-            + ", ".join(f"{k.replace('_', ' ')} {_share(v)}" for k, v in reasons.items())
-        )
+        from ebse_can.core.membership import STOPS
+
+        for heading, are_stops in (("Why not", False), ("Control did not run", True)):
+            shown = {k: share for k, share in reasons.items() if (k in STOPS) == are_stops}
+            if parts := [f"{k.replace('_', ' ')} {_share(share)}" for k, share in shown.items()]:
+                yield f"{heading}: {', '.join(parts)}"
         if "window_too_short" in reasons:
             yield ("Frames came after their tick had closed. Raise protocol.window_s.")
     if misfits := summary.get("misfit_sensors"):

@@ -12,6 +12,7 @@ sleep_until(agent.deadline_ns)
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 from ebse_can.core.delivery import Send
 from ebse_can.core.estimation import Actuation, Sampler, Tick, Vector
@@ -175,7 +176,8 @@ class Agent:
         if interlock := self._interlock:
             if self._actuation.controls and not control:
                 interlock.trip()
-            latch = interlock.review(tick.setpoints.latch if has_estimate else None)
+            heard = bool(interlock.owed) and self.order_was_heard
+            latch = interlock.review(tick.setpoints.latch if has_estimate else None, heard)
             self.status = with_stop(self.status, latch, self.protocol.network)
             control &= not self.status.stopped
         return self._actuation.command(tick, control)
@@ -216,6 +218,8 @@ class Agent:
             epoch.history.advance(self.tick)
             self._actuation.restart()
             self._tell_inputs(applied)
+            if self._interlock:
+                epoch.send(self.tick, [(self._order_message, (Order.FAULT,))], self._now_ns)
         self._life.on(Event.STOPPED)
         epoch.housekeeping.send_heartbeat(self.tick, self._now_ns, 0)
         epoch.history.flush(last)
@@ -320,8 +324,10 @@ class Agent:
 
     @property
     def order_was_heard(self) -> bool:
-        orders = self._epoch.orders if self._epoch else ()
-        return bool(orders) and self._queue.was_echoed(self._order_message, [*orders][-1].tick)
+        """Whether our last order has been seen on the wire. It may have been given repeatedly."""
+        orders = reversed(self._epoch.orders if self._epoch else [])
+        _, same = next(groupby(orders, lambda each: each.updates), (None, iter(())))
+        return any(self._queue.was_echoed(self._order_message, each.tick) for each in same)
 
     @property
     def settling(self) -> Settling | None:

@@ -18,7 +18,7 @@ from ebse_can.network.reach import out_of_reach
 from ebse_can.wire.messages import Order
 
 _log = logging.getLogger(__name__)
-_REQUEST_TIMEOUT_S = 5
+_REQUEST_TIMEOUT_S, _CROWDED_TIMEOUT_S = 5, 0.2
 MOST_CLIENTS = 8
 _ORDERS = {"start": Order.START, "stop": Order.STOP}
 
@@ -59,7 +59,8 @@ async def give_order(ticker: Ticker, order: Order) -> int:
         await ticker.idle()
     if agent.epochs != epochs or not agent.order_was_heard:
         raise EbseError(f"The order may not have reached the others ({agent.status}). Try again.")
-    if order is Order.START and agent.status.stopped:
+    then = agent.recall(tick)
+    if order is Order.START and then and then.setpoints.latch and then.setpoints.latch.stopped:
         raise EbseError(f"A stop came at about the same time, and won ({agent.status}).")
     _log.info("From tick %d: %s", tick, order.name.lower())
     return tick
@@ -94,6 +95,10 @@ async def serving_setpoints(path: Path, group: str | None, ticker: Ticker) -> As
 
 async def _reply(reader: asyncio.StreamReader, ticker: Ticker, clients: int) -> dict[str, Any]:
     if clients > MOST_CLIENTS:
+        with contextlib.suppress(ValueError, TimeoutError, RecursionError, EbseError):
+            line = await asyncio.wait_for(reader.readline(), _CROWDED_TIMEOUT_S)
+            if json.loads(line) == {"order": "stop"}:  # no number of clients may keep it out
+                return {"tick": await give_order(ticker, Order.STOP)}
         return {"error": f"Over {MOST_CLIENTS} clients are changing set-points. Try again."}
     try:
         async with asyncio.timeout(_REQUEST_TIMEOUT_S):

@@ -237,3 +237,37 @@ def test_a_share_survives_a_stall_that_is_caught_up_in_steps():
     summary = traced(chosen, 4, {"kind": "stall", "agents": ["reel"], "from_s": 0.1, "to_s": 0.45})
     assert summary["sure"][-1].all()
     assert excess(chosen, summary["blocks"])[30:].max() <= 1
+
+
+def test_a_stop_from_a_board_that_has_missed_the_start_is_not_lost():
+    raw = winder(starts=[]).network.file.model_dump(exclude_defaults=True)
+    raw["agents"].append({"name": "panel", "id": 3})
+    cut = {"kind": "link_down", "agents": ["panel"], "from_s": 0.5, "to_s": 3}
+    running = world(Protocol(network_from(raw)), cut)
+    running.run(2)
+    agent(running, "feed").give_order(Order.START)
+    with pytest.raises(EbseError, match="not in touch"):
+        agent(running, "panel").give_order(Order.STOP)
+    running.run(2.9)
+    assert not agent(running, "reel").status.stopped
+    running.run(5)
+    assert "stopped (panel)" in str(agent(running, "reel").status)
+
+
+def test_a_board_that_shuts_down_stops_the_others_at_once():
+    running = world(winder())
+    running.run(1)
+    board = running.boards[1]
+    board.agent.leave([0.0])
+    board.agent.transmit(lambda *frame: running.bus.offer(board, running.now_ns, *frame))
+    running.kill(board)
+    running.run(1.15)
+    assert "stopped by fault (reel)" in str(agent(running, "feed").status)
+
+
+def test_a_ramp_goes_the_short_way_round():
+    raw = cart(output="encoder", initial=4.5, ramp_per_s=0.5, feedforward=True)
+    raw["model"]["outputs"][0]["wraps"], raw["observer"]["x0"] = True, [4.5, 0]
+    raw["simulation"] = {"setpoints": [{"at_s": 0, "name": "r", "value": -4.5}]}
+    true = traced(Protocol(network_from(raw)), 8)["true"][:, 0]
+    assert true.min() > 4.45 and true[-1] == pytest.approx(5.5, abs=0.03)

@@ -36,6 +36,9 @@ class SetpointRamps:
             for agent in (network.agents if latches else ())
         ]
         self.messages += self.orders
+        positions = ((j, each) for j, each in enumerate(network.setpoints) if not each.ratios)
+        outputs = ((j, network.outputs[each.output]) for j, each in positions)
+        self._wrapping = [(j, output) for j, output in outputs if output.turn]
         self._geared = [
             (j, ratio / network.rate_hz, network.outputs[i]) for j, i, ratio in network.geared
         ]
@@ -48,10 +51,16 @@ class SetpointRamps:
     ) -> Setpoints:
         references = values
         if self._network.has_feedforward:
-            references = [*values, *map(sub, self._ramped(values, targets), values), *places]
+            steps = list(map(sub, self._ramped(values, targets), values))
+            for j, output in self._wrapping:
+                steps[j] = output.short_way(steps[j])
+            references = values + steps + places
         return Setpoints(targets, values, places, references, latch)
 
     def _ramped(self, values: Vector, targets: Vector) -> Vector:
+        values = values.copy()
+        for j, output in self._wrapping:
+            values[j] = targets[j] + output.short_way(values[j] - targets[j])
         ramps = zip(values, targets, self._steps, strict=True)
         return [min(max(to, now - step), now + step) for now, to, step in ramps]
 

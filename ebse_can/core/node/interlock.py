@@ -16,20 +16,26 @@ class Interlock:
 
     def demand_stop(self) -> None:
         """Our actuators go on until it takes effect, so that all stop on one tick."""
-        self.owed = self.owed or Order.STOP
+        self.owed = Order.STOP
 
     def trip(self) -> None:
         """Our actuators have gone safe by themselves."""
         self._stop = self._stop or Latch(Order.FAULT, self._rank, starts=_OUR_OWN)
 
-    def review(self, shared: Latch | None) -> Latch | None:
-        """At a close, given the network's latch if we know it. Return the one to go by."""
+    def review(self, shared: Latch | None, heard: bool) -> Latch | None:
+        """At a close, given the network's latch if we know it. Return the one to go by.
+
+        `heard`: our last order has been on the wire.
+        """
         if shared and shared.stopped:
-            self._stop, self.owed = shared, None
+            self._stop = shared
+            # What we know may be old, and a start under way. So a demanded stop is always sent.
+            if self.owed is not Order.STOP or (heard and shared.guard_ticks):
+                self.owed = None
         elif shared and self._stop:
             # A stop can be undone with no start: by a reset, or if its frames never left.
-            if self._stop.starts in (_OUR_OWN, shared.starts):
-                self.owed = min(self._stop.order, Order.FAULT)
+            if self.owed or self._stop.starts in (_OUR_OWN, shared.starts):
+                self.owed = self.owed or min(self._stop.order, Order.FAULT)
             else:
                 self._stop = None
         return self._stop or shared
