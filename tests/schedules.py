@@ -21,6 +21,7 @@ from ebse_can.examples.line import line_file
 from ebse_can.sim.faults import Script, random_script
 from ebse_can.sim.world import World
 from ebse_can.wire.messages import HEARTBEAT_TICK_BITS
+from ebse_can.wire.schedule import SETPOINT_LEAD_TICKS
 from tests.ceilings import BusWatch, ContactWatch, work_ceiling
 from tests.promise import Claims, check_promise, check_second_promise, lag_ticks
 from tests.support import (
@@ -47,7 +48,7 @@ FAILED_ONCE = [5, 12, 13, 26, 85, 142, 394, 479, 533, 786, 790, 1337, 1529, 1601
 FAILED_ONCE += [321, 3242, 3277, 3425, 3427, 3766, 4724, 6626, 7806]
 FAILED_ONCE += [51010, 60022, 60183, 60325, 61069, 61268, 62199, 62890, 63592, 64849, 65449]
 FAILED_ONCE += [66073, 67099, 67999, 71296, 73110, 73515, 100193, 200102, 200866, 203063]
-FAILED_ONCE += [500974, 603505, 701784, 715434, 724634, 726534]
+FAILED_ONCE += [500974, 603505, 701784, 715434, 724634, 726534, 901234, 903234, 906084]
 
 
 @cache
@@ -244,6 +245,34 @@ class LagWatch:
         return (np.abs(np.subtract(ticks[0].estimate, ticks[1].estimate)) > 200 * self.units).any()
 
 
+class LatchWatch:
+    """Fails when an agent drives its actuators again, after they were safe, with no new start."""
+
+    def __init__(self, world):
+        self.world, self.safe_since, self.start_tick = world, {}, -1
+        tap = world._tap
+
+        def note_starts(time_ns, frame_id, data):
+            message = world.protocol.by_id.get(frame_id)
+            if message in world.protocol.rule.setpoints.orders:
+                order = world.protocol.codec.decode(message, data)
+                self.start_tick = world.tick if order and not order.values[0] else self.start_tick
+            tap(time_ns, frame_id, data)
+
+        if world.protocol.network.file.safety.latch:
+            world._tap = note_starts
+
+    def on_close(self, board):
+        if not self.world.protocol.network.file.safety.latch:
+            return
+        if board.agent._actuation.is_safe:
+            self.safe_since.setdefault(board, self.world.tick)
+        elif (since := self.safe_since.pop(board, None)) is not None:
+            assert self.start_tick >= since - SETPOINT_LEAD_TICKS, (
+                f"it resumed at {self.world.tick}"
+            )
+
+
 class HealWatch:
     """Fails when the network is not well again by a deadline after its last fault.
 
@@ -318,6 +347,7 @@ def run_schedule(seed):
         watch,
         claims := Claims(),
         ContactWatch(world),
+        LatchWatch(world),
         healing := HealWatch(world, seed % 50 == LINE_SEEDS),
     ]
     world.on_close = lambda board: [each.on_close(board) for each in watches]

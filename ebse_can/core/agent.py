@@ -176,8 +176,9 @@ class Agent:
         if interlock := self._interlock:
             if self._actuation.controls and not control:
                 interlock.trip()
-            heard = bool(interlock.owed) and self.order_was_heard
-            latch = interlock.review(tick.setpoints.latch if has_estimate else None, heard)
+            latch = interlock.review(
+                tick.setpoints.latch if has_estimate else None, self.order_was_heard
+            )
             self.status = with_stop(self.status, latch, self.protocol.network)
             control &= not self.status.stopped
         return self._actuation.command(tick, control)
@@ -322,7 +323,6 @@ class Agent:
             change and all(self._queue.was_echoed(m, change.tick) for m, _ in change.updates)
         )
 
-    @property
     def order_was_heard(self) -> bool:
         """Whether our last order has been seen on the wire. It may have been given repeatedly."""
         orders = reversed(self._epoch.orders if self._epoch else [])

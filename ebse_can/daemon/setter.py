@@ -57,7 +57,7 @@ async def give_order(ticker: Ticker, order: Order) -> int:
     await ticker.idle()
     while agent.epochs == epochs and agent.estimate is not None and agent.tick < tick:
         await ticker.idle()
-    if agent.epochs != epochs or not agent.order_was_heard:
+    if agent.epochs != epochs or not agent.order_was_heard():
         raise EbseError(f"The order may not have reached the others ({agent.status}). Try again.")
     then = agent.recall(tick)
     if order is Order.START and then and then.setpoints.latch and then.setpoints.latch.stopped:

@@ -1,5 +1,7 @@
 """An agent's own part in `safety.latch`: it sees to it that a stop takes hold, and stays."""
 
+from collections.abc import Callable
+
 from ebse_can.core.estimation import Latch
 from ebse_can.wire.messages import Order
 
@@ -22,19 +24,21 @@ class Interlock:
         """Our actuators have gone safe by themselves."""
         self._stop = self._stop or Latch(Order.FAULT, self._rank, starts=_OUR_OWN)
 
-    def review(self, shared: Latch | None, heard: bool) -> Latch | None:
+    def review(self, shared: Latch | None, heard: Callable[[], bool]) -> Latch | None:
         """At a close, given the network's latch if we know it. Return the one to go by.
 
-        `heard`: our last order has been on the wire.
+        `heard` says whether our last order has been on the wire.
         """
         if shared and shared.stopped:
             self._stop = shared
             # What we know may be old, and a start under way. So a demanded stop is always sent.
-            if self.owed is not Order.STOP or (heard and shared.guard_ticks):
+            if self.owed is not Order.STOP or (shared.guard_ticks and heard()):
                 self.owed = None
         elif shared and self._stop:
             # A stop can be undone with no start: by a reset, or if its frames never left.
-            if self.owed or self._stop.starts in (_OUR_OWN, shared.starts):
+            # And a start of ours counts here at once, though its frames may never have left.
+            undone = self._stop.starts in (_OUR_OWN, shared.starts)
+            if self.owed or undone or (shared.rank == self._rank and not heard()):
                 self.owed = self.owed or min(self._stop.order, Order.FAULT)
             else:
                 self._stop = None

@@ -7,7 +7,7 @@ docs/budget-trigger.md derives it.
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cache, cached_property, partial
 from operator import add, ge, sub
 
 import numpy as np
@@ -30,6 +30,7 @@ class ShareRule(Rule):
         super().__init__(network, framing)
         self.inputs = (HeldInputs if network.F is None else PredictedInputs)(network, framing)
         self.budgets = split_budgets(network)
+        self.share_kernel = cache(partial(ShareKernel, network))  # or each join would build one
 
     @abstractmethod
     def total(self, frames: Frames) -> Vector:
@@ -97,7 +98,7 @@ class ShareTrigger(Trigger):
         ]
         own = enumerate(network.outputs[i] for i in agent.outputs)
         self._wrapping = [(place, output) for place, output in own if output.turn]
-        self._kernel = ShareKernel(network, agent)
+        self._kernel = rule.share_kernel(agent)
         self._zero = [0.0] * len(network.A)
         self._shares = [self._zero] * depth  # a ring, by tick
 
