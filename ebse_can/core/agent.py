@@ -12,7 +12,6 @@ sleep_until(agent.deadline_ns)
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 
 from ebse_can.core.delivery import Send
 from ebse_can.core.estimation import Actuation, Sampler, Tick, Vector
@@ -324,10 +323,7 @@ class Agent:
         )
 
     def order_was_heard(self) -> bool:
-        """Whether our last order has been seen on the wire. It may have been given repeatedly."""
-        orders = reversed(self._epoch.orders if self._epoch else [])
-        _, same = next(groupby(orders, lambda each: each.updates), (None, iter(())))
-        return any(self._queue.was_echoed(self._order_message, each.tick) for each in same)
+        return bool(self._epoch and self._epoch.order_was_heard())
 
     @property
     def settling(self) -> Settling | None:

@@ -110,6 +110,15 @@ class Epoch:
             self.orders.append(last)
         return last.effective_tick
 
+    def order_was_heard(self) -> bool:
+        """Our last one. A stop that is owed is given anew at once, so the one before counts too."""
+        return any(
+            self._queue.was_echoed(each.updates[0][0], each.tick)
+            for each in self.orders
+            if each.updates == self.orders[-1].updates
+            and each.effective_tick >= self.orders[-1].tick
+        )
+
     def _changes(self) -> list[SetpointChange]:
         return [self.change, *self.orders] if self.change else [*self.orders]
 
