@@ -54,7 +54,8 @@ class Health(IntEnum):
     MASTER = 128
 
 
-DEVICE_FLAGS = Health.SENSOR_FAILED | Health.OUT_OF_RANGE | Health.ACTUATOR_FAILED
+SENSOR_FLAGS = Health.SENSOR_FAILED | Health.OUT_OF_RANGE
+DEVICE_FLAGS = SENSOR_FLAGS | Health.ACTUATOR_FAILED
 FAULT_FLAGS = DEVICE_FLAGS | Health.SETTLING | Health.WANTS_RESET  # each ends the guarantee for all
 
 

@@ -49,7 +49,21 @@ def test_with_no_fault_the_bus_log_is_the_releases(commit, release, tmp_path, na
     assert (tmp_path / "now").read_bytes() == (tmp_path / "then").read_bytes()
 
 
-@pytest.mark.parametrize("tables", [{}, {"trigger": BUDGET}], ids=["paper", "budget"])
+@pytest.mark.parametrize(
+    ("commit", "tables"),
+    [
+        pytest.param(FIRST, {}, id="first-paper"),
+        pytest.param(FIRST, {"trigger": BUDGET}, id="first-budget"),
+        pytest.param(SECOND, {}, id="second-paper"),
+        pytest.param(SECOND, {"trigger": BUDGET}, id="second-budget"),
+        pytest.param(
+            SECOND,
+            {"trigger": BUDGET, "bus": {"bitrate": 50_000, "overbook": True}},
+            id="second-overbooked",
+        ),
+    ],
+    indirect=["commit"],
+)
 async def test_boards_are_upgraded_one_at_a_time(commit, release, folder, local_bus, tables):
     network = zones_file(folder, rate_hz=20, protocol={}, **tables)
     async with Fleet(folder, network, local_bus, "--plant", folder / "plant", "--wait=60") as fleet:
@@ -62,19 +76,4 @@ async def test_boards_are_upgraded_one_at_a_time(commit, release, folder, local_
             await fleet.agreement()
             assert fleet.readers[name].last.bound
             assert bool(fleet.readers["display"].last.bound) == (commit != FIRST)
-        assert "check_mismatches" not in (await fleet.stop("left"))[1]["events"]
-
-
-@pytest.mark.parametrize("commit", [SECOND], indirect=True)
-async def test_boards_of_an_overbooked_bus_are_upgraded_one_at_a_time(release, folder, local_bus):
-    bus = {"bitrate": 50_000, "overbook": True}
-    network = zones_file(folder, rate_hz=20, protocol={}, trigger=BUDGET, bus=bus)
-    async with Fleet(folder, network, local_bus, "--plant", folder / "plant", "--wait=60") as fleet:
-        for name in ("left", "right", "display"):
-            await fleet.start(name, prefix=release)
-        await fleet.agreement()
-        for name in ("right", "left"):
-            assert (await fleet.stop(name))[0] == 0
-            await fleet.start(name)
-            await fleet.agreement()
         assert "check_mismatches" not in (await fleet.stop("left"))[1]["events"]

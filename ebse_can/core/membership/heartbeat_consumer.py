@@ -11,7 +11,7 @@ from ebse_can.core.delivery import Reception
 from ebse_can.core.estimation import Outlook
 from ebse_can.core.membership.status import Fault, Reason, faults_of
 from ebse_can.core.protocol import Protocol
-from ebse_can.wire.messages import Health, Phase
+from ebse_can.wire.messages import SENSOR_FLAGS, Health, Phase
 from ebse_can.wire.schedule import NEVER, SETTLED_TICKS
 
 _OVERDUE_TICKS = 2
@@ -83,7 +83,7 @@ class HeartbeatConsumer:
         peer.deadline = tick + (0 if phase == Phase.LEAVING else self._schedule.timeout_ticks)
         self._last_alive = max(self._last_alive, tick)
         peer.outlook, peer.next_outlook = peer.next_outlook, None
-        if not health & (Health.SENSOR_FAILED | Health.OUT_OF_RANGE):
+        if not health & SENSOR_FLAGS:
             peer.failed_groups = 0
         self.next_review = min(self.next_review, peer.probe_at, peer.deadline)
         if changed or peer.rank in self.unheard:
@@ -118,8 +118,7 @@ class HeartbeatConsumer:
     def failures(self) -> dict[int, int]:
         """The sensor groups with no reading, by running peer: all, unless it has said which."""
         peers = (self.by_rank[rank] for rank in self.running)
-        unread = Health.SENSOR_FAILED | Health.OUT_OF_RANGE
-        return {p.rank: p.failed_groups or -1 for p in peers if p.health & unread}
+        return {p.rank: p.failed_groups or -1 for p in peers if p.health & SENSOR_FLAGS}
 
     def on_boot_up(self, rank: int, now: int) -> None:
         """Someone listens under this peer's id, so the peer has probably restarted."""

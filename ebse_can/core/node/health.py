@@ -5,13 +5,12 @@ from ebse_can.core.membership import STOPS, Fault, Reason, Settling, Status, com
 from ebse_can.core.node.replica import Departure, News, Replica
 from ebse_can.core.protocol import Protocol
 from ebse_can.network.model import Member
-from ebse_can.wire.messages import Health
+from ebse_can.wire.messages import DEVICE_FLAGS, SENSOR_FLAGS, Health
 from ebse_can.wire.schedule import NEVER
 
 _GUARANTEED = Status()
 _REPAIR_TICKS = 3  # a repair that takes longer is worth telling
-_UNREAD = Health.SENSOR_FAILED | Health.OUT_OF_RANGE
-_UNACCOUNTED = Health.SETTLING | _UNREAD | Health.ACTUATOR_FAILED
+_UNACCOUNTED = Health.SETTLING | DEVICE_FLAGS
 
 
 class HealthMonitor:
@@ -93,7 +92,7 @@ class HealthMonitor:
         self._follow_resets(tick, news)
         if devices & Health.ACTUATOR_FAILED:
             recovery.on_actuator_failure(tick)
-        if devices & _UNREAD or news.breach is not None:
+        if devices & SENSOR_FLAGS or news.breach is not None:
             recovery.activate(tick)
         if recovery.active:
             failed = [
