@@ -64,6 +64,22 @@ def died_unheard(protocol, faults):
     )
 
 
+def lost_count(protocol, blocks):
+    """The ticks from when the centralized observer has a shaft half a turn a tick off its speed.
+
+    False readings can leave it a whole turn a tick off for good, and it then is no reference.
+    """
+    network = protocol.network
+    true, central = (
+        np.concatenate([getattr(b, key) for b in blocks]) for key in ("true", "central")
+    )
+    n = len(network.states)
+    wrapping = [i for i, output in enumerate(network.outputs) if output.turn]
+    moves = (central - true) @ (network.C[wrapping, :n] @ (network.A[:n, :n] - np.eye(n))).T
+    turns = np.array([network.outputs[i].turn for i in wrapping])
+    return np.logical_or.accumulate((np.abs(moves) > turns / 2).any(axis=1))
+
+
 def says_sensor_failed(board):
     """Or that the loop carries on without one."""
     noticed = "sensor_failed", "sensor_out_of_range", "degraded"
@@ -109,6 +125,7 @@ def excess(protocol, blocks, claims=None):
 def check_promise(protocol, faults, blocks, claims=None):
     """Return how many estimates were held to it."""
     over = excess(protocol, blocks, None if died_unheard(protocol, faults) else claims)
+    over[lost_count(protocol, blocks)] = 0
     excused = unknowable(protocol, faults, len(over))
     for tick in claims.noticed_ticks if claims else ():
         excused[tick : tick + 3] = True  # until the others hear of it

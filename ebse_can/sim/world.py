@@ -170,9 +170,8 @@ class World:
         """The plant keeps to the agents' time. One whose clock is behind reads its own tick."""
         timeline = self._timelines[board]
         if timeline.offset is None:
-            due = (
-                self.tick < 0 or self.now_ns - self._tick_ns > self.protocol.schedule.period_ns // 2
-            )
+            late = self.now_ns - self._tick_ns > self.protocol.schedule.period_ns // 2
+            due = self.tick < 0 or (late and self.tick < self._last_tick)
             timeline.offset = self.tick + due - agent.tick
         wanted = agent.tick + timeline.offset
         if wanted < self.tick and self._all_are_behind(timeline):

@@ -30,6 +30,7 @@ _MOST_STEPS, _MOST_SCANNED = 3, 16
 _MOST_STEPS_IF_LARGE, _LARGE_ORDER = 2, 32
 _SHORT_LAG_TICKS, _CACHED_CYCLES = 8, 4
 _GAP_TICKS = 8  # see `watch_turns`
+_WATCHED_TICKS, _SURPRISING_BOUNDS = 16, 10  # see `_watch_corrections`
 _BUSY_WORK = 3  # of the history. Beyond that, the account only keeps pace.
 
 
@@ -69,6 +70,7 @@ class RecoveryPlan:
         self.is_large = len(network.A) > _LARGE_ORDER
         self.most_steps = _MOST_STEPS_IF_LARGE if self.is_large else _MOST_STEPS
         self.unknown = _UNKNOWN_BOUNDS * rule.largest_distance
+        self.surprising = _SURPRISING_BOUNDS * rule.bound(network.agents)
         self.lost_with = {a.rank: rule.lost_with(a) for a in network.agents if a.speaks}
 
     def _without(self, missing: tuple[int, ...], phase: int) -> tuple[Array, Array]:
@@ -165,6 +167,7 @@ class Recovery:
         self._failed: dict[int, list[int]] = {}  # peers' outputs, by tick
         self._disagreement: _Disagreement | None = None
         self._own_done = self._last_missed = 0  # the last tick of ours accounted for, and missed
+        self._watched_until = -1
         self._age = 0  # ticks of tightening
         self._inherited, self._following = 0.0, False
         self.active = self.settling = self.own_cause = False
@@ -197,6 +200,7 @@ class Recovery:
         self._trigger.take_overshoot()
         self.activate(tick)
         self._following = True
+        self._watch_from(tick)
 
     def on_departure(self, agent: Member, last_tick: int, tick: int) -> None:
         """A peer has not been heard since `last_tick`."""
@@ -222,6 +226,7 @@ class Recovery:
         for absence in self._absences:
             if absence.rank == rank:
                 absence.last = min(absence.last, tick)
+        self._watch_from(tick)
 
     def on_unknown(self, tick: int) -> None:
         """An agent has gone with its account of a fault."""
@@ -231,6 +236,7 @@ class Recovery:
         """Estimates differed: by this much, if a reset has shown it. Triggers were misled, and
         the corrections since tell by how much."""
         self.activate(tick)
+        self._watch_from(tick)
         if self._disagreement is None:
             zero = np.zeros(len(self._network.A))
             self._disagreement = _Disagreement(zero, zero, self._history.oldest)
@@ -252,6 +258,18 @@ class Recovery:
             sizes = _OF_CORRECTION * found.largest + _OF_DIFFERENCE * found.difference
             self._after(tick - 1).shared.add_box(sizes)
             self._disagreement = None
+
+    def _watch_from(self, tick: int) -> None:
+        self._watched_until = tick + _WATCHED_TICKS + len(self._network.cycle)
+
+    def _watch_corrections(self, tick: int) -> None:
+        """What an agent did while it was unheard shows only once its readings are back. A
+        correction of many bounds then is the size of something that no account has."""
+        each = self._history.ticks[tick]
+        if each.sensor_frames:
+            moved = np.abs(np.subtract(each.replaced if each.reset else each.estimate, each.prior))
+            if (moved > self._plan.surprising).any():
+                self._after(tick - 1).shared.add_box(_OF_CORRECTION * moved)
 
     def on_share_dropped(self, reset_tick: int, tick: int) -> None:
         if share := self._trigger.share(reset_tick):
@@ -290,6 +308,8 @@ class Recovery:
         steps = self._steps_allowed(tick)
         if self._disagreement:
             self._scan(self._disagreement, tick)
+        if watching := tick <= self._watched_until:
+            self._watch_corrections(tick)
         for number in range(self._done + 1, min(tick, self._done + steps) + 1):
             self._step(number)
         if overshoot := self._trigger.take_overshoot():
@@ -312,7 +332,7 @@ class Recovery:
         self._inherited *= self._inherited > _OF_BOUND
         self.tightening = max(needed, self._inherited)
         self.active = bool(
-            any(self._accounts) or self._absences or self.tightening or not up_to_date
+            any(self._accounts) or self._absences or self.tightening or watching or not up_to_date
         )
 
     def _steps_allowed(self, tick: int) -> int:
