@@ -12,7 +12,7 @@ from ebse_can.wire.frame import Frame
 
 MARK = re.compile(
     r"\s*(?:date\s.*\d:\d\d:\d\d.*\d{4}\s*$|base\s+(?:hex|dec)\b|begin\s+triggerblock"
-    r"|-?\d+[.,]\d+\s+(?:\d+\s+\w+\s+[RT]x\s+[dr]\s|CANFD\s))",
+    r"|-?\d+[.,]\d+\s+(?:\d+\s+\w+\s+[RT]x\s+[dr]\s|CAN(?:FD|XL)\s))",
     re.IGNORECASE,
 )
 _log = logging.getLogger(__name__)
@@ -103,6 +103,8 @@ class Parser:
     def _event(self, time_s: float, words: list[str], line: str) -> Frame | None:
         if words[1].upper() == "CANFD" and words[2].isdecimal():
             return self._fd_frame(time_s, words)
+        if words[1].upper() == "CANXL":
+            raise LineError("is a CAN XL frame, which is not read")
         if words[1].isdecimal():
             channel = _channel(words[1])
             if words[2].lower() == "errorframe":

@@ -15,13 +15,13 @@ from typing import Any, BinaryIO, TypeVar
 from ebse_can.bus.channels import to_frame
 from ebse_can.bus.startup import allow_asammdf
 from ebse_can.errors import InputError, missing_extra
-from ebse_can.logs.lines import DamageError
+from ebse_can.logs.lines import LARGEST_STANDARD_ID, DamageError
 from ebse_can.wire.frame import Frame
 
 T = TypeVar("T")
 MAGIC = (b"MDF     ", b"UnFinMF ")
 _LARGEST_COPY = 2**30
-_BATCH_FRAMES = 1000
+_BATCH_FRAMES, _BATCH_IDS = 1000, 100_000
 
 
 def frames(stream: BinaryIO, path: Path, on_disk: bool) -> Iterator[Frame]:
@@ -36,10 +36,13 @@ def frames(stream: BinaryIO, path: Path, on_disk: bool) -> Iterator[Frame]:
     count = 0
     with contextlib.ExitStack() as stack:
         name = str(path) if on_disk else _copy(stream, path, stack)
-        messages = _quietly(lambda: iter(stack.enter_context(module.MF4Reader(name))))
+        reader = _quietly(lambda: stack.enter_context(module.MF4Reader(name)))
+        standard = _quietly(lambda: _unmarked_standard_ids(reader._mdf))
+        messages = _quietly(lambda: iter(reader))
         while batch := _quietly(lambda: list(islice(messages, _BATCH_FRAMES))):
             count += len(batch)
             for message in batch:
+                message.is_extended_id &= message.arbitration_id not in standard
                 channel = "" if message.channel is None else str(message.channel)
                 yield to_frame(message, channel, error_classes=False)
     if not count:
@@ -47,6 +50,19 @@ def frames(stream: BinaryIO, path: Path, on_disk: bool) -> Iterator[Frame]:
             f"{path}: this MDF file holds no CAN frames. If it holds decoded signals, export them "
             "as CSV, and give that without --dbc."
         )
+
+
+def _unmarked_standard_ids(mdf: Any) -> set[int]:
+    """With no IDE channel, bit 31 of the ID marks 29 bits. python-can takes all IDs for such."""
+    found: set[int] = set()
+    for number, group in enumerate(mdf.groups):
+        names = {channel.name for channel in group.channels}
+        for kind in ("CAN_DataFrame", "CAN_RemoteFrame"):
+            if kind in names and f"{kind}.IDE" not in names:
+                for first in range(0, group.channel_group.cycles_nr, _BATCH_IDS):
+                    ids = mdf.get(kind, number, record_offset=first, record_count=_BATCH_IDS)
+                    found.update(i for i in ids[f"{kind}.ID"].tolist() if i <= LARGEST_STANDARD_ID)
+    return found
 
 
 def _copy(stream: BinaryIO, path: Path, stack: contextlib.ExitStack) -> str:

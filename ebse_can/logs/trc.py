@@ -13,6 +13,8 @@ _DAY_ZERO = datetime(1899, 12, 30, tzinfo=UTC)
 # N number, O offset in ms, T type, B bus, I ID, d direction, l length, L length code, D data.
 _USUAL_COLUMNS = {"2.0": "NOTIdlD", "2.1": "NOTBIdLD", "3.0": "NOTBIdLD"}
 _VERSION_1_TYPES = {"rx": "DT", "tx": "DT", "error": "ER", "warng": "ST"}
+_NO_FRAMES = frozenset({"er", "st", "ec", "ev", "error", "warng"})
+_VERSION_1_RESERVED = {"1.3": 5}
 _FD_TYPES = ("FD", "FB", "FE", "BI")
 _LONGEST_MESSAGE = 1785  # J1939's, which PEAK's tools write as one line
 _BYTE = re.compile("[0-9A-Fa-f]{2}")
@@ -24,12 +26,16 @@ class Parser:
     def __init__(self) -> None:
         self._origin_s = 0.0
         self._columns: str | None = None  # version 1 has none, and its lines show their layout
+        self._reserved: int | None = None  # the place of R, which on J1939 can hold a destination
 
     def parse(self, line: str) -> Frame | None:
         if line.lstrip().startswith(";"):
             self._header(line)
             return None
-        words = [word for word in line.split() if word != "-"]  # "-" fills an unused column
+        words = line.split()
+        if self._reserved and _NO_FRAMES.isdisjoint(map(str.lower, words[:4])):
+            del words[self._reserved : self._reserved + 1]
+        words = [word for word in words if word != "-"]  # "-" fills an unused column
         columns = self._columns or _version_1_columns(words)
         cells = dict(zip(columns, words, strict=False))
         kind = cells.get("T", "ST" if cells.get("I") == "FFFFFFFF" else "DT")
@@ -61,6 +67,7 @@ class Parser:
         key, _, value = (part.strip() for part in line.strip("; \t\n").partition("="))
         if key.upper() == "$FILEVERSION":
             self._columns = _USUAL_COLUMNS.get(value)
+            self._reserved = _VERSION_1_RESERVED.get(value)
         elif key.upper() == "$STARTTIME":
             try:
                 self._origin_s = (_DAY_ZERO + timedelta(days=seconds(value))).timestamp()
@@ -70,7 +77,8 @@ class Parser:
             columns = "".join(letter for letter in value[:200] if letter in "NOTBIdlLD")
             if not re.fullmatch("N?OTB?Id?[lL]{1,2}D", columns):
                 raise LineError("names columns that are not known")
-            self._columns = columns
+            letters = re.findall("[A-Za-z]", value[:200])
+            self._columns, self._reserved = columns, letters.index("R") if "R" in letters else None
 
 
 def _version_1_columns(words: list[str]) -> str:

@@ -65,6 +65,9 @@ FORMS = [
     (f"{TRC_20} 1 100.0 FB 0100 Rx 12 {BYTES} {BYTES} {BYTES}", FD),
     (f"{TRC_20} 1 100.0 ER Rx 04 00 02 00 00", Frame(0, 0, b"\4\0\2\0\0", error=True)),
     (f"{TRC_21} 1 100.0 EV 1 a note\n 2 100.0 FD 1 0100 Rx - 9 {BYTES} {BYTES} {BYTES}", FD),
+    (f"{TRC_21} 1 100.0 DT 1 18F00401 Rx 03 4 {BYTES}", LONG),
+    (f"{TRC_21} 1 100.0 DT 1 18F00401 Rx FF 4 {BYTES}", LONG),
+    (f";$FILEVERSION=1.3\n 1) 100.0 2 Rx 18F00401 03 4 {BYTES}", LONG),
     (f"{TRC_21} 1 100.0 RR 1 0100 Rx - 4", REMOTE),
     (f"{TRC_21} 1 100.0 ER 1 - Rx - 5 04 00 02 00 00", Frame(0, 0, b"\4\0\2\0\0", error=True)),
     (f"{TRC_30} 1 100.0 DT 1 100 Rx - - - - - - 4 {BYTES}", PLAIN),
@@ -162,6 +165,21 @@ def test_damage_costs_only_the_rest(file, said):
 
 
 @pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_mf4_with_no_ide_channel(tmp_path):
+    """Bit 31 of the ID then marks 29 bits."""
+    path = written(tmp_path / "x.mf4", [PLAIN, LONG, LONG._replace(id=1 << 31 | 5)])
+    path.write_bytes(path.read_bytes().replace(b"CAN_DataFrame.IDE", b"CAN_DataFrame.XYZ"))
+    found = [(frame.id, frame.extended) for frame in read_log(path)]
+    assert found == [(0x100, False), (LONG.id, True), (5, True)]
+
+
+def test_a_can_xl_line_of_an_asc_log_is_named(file, said):
+    text = "base hex\n0.1 CANXL 1 Rx XLFF 984438 4656 346 e0 00 1 1 1f96 01 02\n"
+    text += f"0.2 1 100 Rx d 4 {BYTES}\n"
+    assert [frame.id for frame in read_log(file("x.asc", text))] == [0x100]
+    assert "line 2 is a CAN XL frame" in said()
+
+
 def test_mf4_that_cannot_be_read(tmp_path, file, capfd, monkeypatch):
     whole = written(tmp_path / "x.mf4", [PLAIN]).read_bytes()
     for damaged in (whole[:100], whole[: len(whole) // 2], b"text"):
