@@ -1,10 +1,11 @@
 """Options that several commands share."""
 
 import argparse
+import contextlib
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ebse_can.errors import InputError
 from ebse_can.wire.addresses import parse_address
@@ -164,6 +165,42 @@ def add_recording(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--keep-out-of-range", action="store_true", help="use values outside the DBC's range"
     )
+    for option, value, parse, text in (
+        ("--counter", "", str, "drop frames in which this rolling counter has not moved"),
+        ("--checksum", "=KIND", _checksum, "drop frames in which it is wrong: xor, sum, ..."),
+        ("--valid-when", "=VALUE", _flag, "with any other value, the samples are missing"),
+    ):
+        group.add_argument(
+            option,
+            metavar=f"MESSAGE.SIGNAL{value}",
+            type=parse,
+            action="append",
+            default=[],
+            help=text,
+        )
+
+
+def _literal(text: str) -> Any:
+    """A number, true or false, or else the text itself."""
+    with contextlib.suppress(ValueError):
+        return int(text, 0)
+    with contextlib.suppress(ValueError):
+        if math.isfinite(value := float(text)):
+            return value
+    return {"true": True, "false": False}.get(text, text)
+
+
+def _flag(text: str) -> tuple[str, list[Any]]:
+    name, values = pair(text)
+    return name, [_literal(value.strip()) for value in values.split(",")]
+
+
+def _checksum(text: str) -> tuple[str, dict[str, Any]]:
+    """MESSAGE.SIGNAL=KIND[,KEY=VALUE...], with colons between the items of a list."""
+    name, rest = pair(text)
+    kind, *more = rest.split(",")
+    keys = {key: list(map(_literal, value.split(":"))) for key, value in map(pair, more)}
+    return name, {"kind": kind} | {k: v[0] if len(v) == 1 else v for k, v in keys.items()}
 
 
 def recording_from(path: Path, arguments: argparse.Namespace) -> "Recording":
@@ -181,4 +218,7 @@ def recording_from(path: Path, arguments: argparse.Namespace) -> "Recording":
         j1939=arguments.j1939,
         source_addresses=tuple(arguments.source_address),
         keep_out_of_range=arguments.keep_out_of_range,
+        counters=tuple(arguments.counter),
+        checksums=dict(arguments.checksum),
+        valid_when=dict(arguments.valid_when),
     )

@@ -44,6 +44,12 @@ class Catalog:
             "as J1939. If it is, give --j1939."
         )
 
+    def named(self, name: str) -> Message:
+        known = {message.name: message for message in self.messages}
+        if name not in known:
+            raise InputError(f"{self.path}: no message {name!r}. {suggest(name, sorted(known))}")
+        return known[name]
+
     def signal(self, name: str) -> tuple[Message, Signal]:
         """`name` is MESSAGE.SIGNAL, or a signal's name if only one message has it."""
         every = {f"{m.name}.{s.name}": (m, s) for m in self.messages for s in signals_of(m)}

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import cantools
 from cantools.database.can import Database, Message
 
+from ebse_can.databases import j1939
 from ebse_can.databases.dbc_entries import MOST_BYTES, Entry, entries, unalias
 from ebse_can.errors import InputError
 from ebse_can.files.notices import Notices
@@ -18,6 +19,7 @@ _UNREADABLE = "cannot be read"
 # Comments, other attributes and the like have no bearing on a frame's values.
 _USED_ATTRIBUTES = frozenset(
     {
+        "CANFD_BRS",
         "GenSigStartValue",
         "ProtocolType",
         "SystemMessageLongSymbol",
@@ -78,9 +80,11 @@ class _Reader:
         protocol = [entry.text for entry in self._shared if '"ProtocolType"' in entry.text]
         values = [text for text in protocol if text.split()[0] != "BA_DEF_"]  # the default first
         if values and _J1939_PROTOCOLS.search(values[-1][:200]):
+            name = j1939.NMEA_2000 if "nmea" in values[-1].lower() else j1939.J1939
             for message in messages:
-                if not (message.dbc and "VFrameFormat" in message.dbc.attributes):
-                    message.protocol = "j1939"
+                is_marked = message.dbc and "VFrameFormat" in message.dbc.attributes
+                if not is_marked or j1939.is_j1939(message):
+                    message.protocol = name
         return messages
 
     def _gather(self, text: str) -> None:

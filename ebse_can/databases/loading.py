@@ -11,6 +11,7 @@ from cantools.database.can import Database, Message, Signal
 
 from ebse_can.databases.catalog import Catalog, signals_of
 from ebse_can.databases.dbc import dbc_messages
+from ebse_can.databases.j1939 import J1939, is_j1939
 from ebse_can.errors import InputError
 from ebse_can.files.notices import Notices
 from ebse_can.files.text import read_text
@@ -86,8 +87,8 @@ def _catalog(messages: list[Message], notices: Notices, j1939: bool) -> Catalog:
                 f"{message.frame_id:#x} is shown as {name}.",
             )
             message.name = name
-        if j1939:
-            message.protocol = "j1939"
+        if j1939 and not is_j1939(message):
+            message.protocol = J1939
         _tidy_signals(message, notices)
     first: dict[tuple[int, bool], Message] = {}
     for message in messages:

@@ -6,6 +6,7 @@ import re
 from cantools.database.can import Message, Signal
 
 from ebse_can.databases import j1939
+from ebse_can.databases.encoder import raw_limits
 
 NOT_AVAILABLE, OUT_OF_RANGE = "not available", "outside the database's range"
 _ABSENT = re.compile(
@@ -29,12 +30,13 @@ class Validity:
         self.labels = {_physical(signal, raw): str(v) for raw, v in (signal.choices or {}).items()}
         self.codes = {value for value, text in self.labels.items() if _is_code(signal, text)}
         self._unreserved = -math.inf, math.inf
-        if j1939.is_j1939(message) and (first := j1939.first_reserved_code(signal)):
+        if first := j1939.first_reserved_code(message, signal):
+            least, most = raw_limits(signal)
             if signal.length < 8:  # a small state may have a use for them, and then names them
-                reserved = (_physical(signal, raw) for raw in (first, first + 1))
+                reserved = (_physical(signal, raw) for raw in range(first, most + 1))
                 self.codes |= {v for v in reserved if _says_absent(self.labels.get(v, "sna"))}
             else:
-                ends = _physical(signal, 0), _physical(signal, first - 1)
+                ends = _physical(signal, least), _physical(signal, first - 1)
                 self._unreserved = min(ends), max(ends)
         self.stated = _stated_range(signal)
         self.is_placeholder = _is_placeholder(signal)
@@ -57,12 +59,12 @@ def _physical(signal: Signal, raw: int) -> float:
     return max(-(2**600), min(raw, 2**600)) * signal.scale + signal.offset
 
 
-def _words(label: str) -> str:
+def words_of(label: str) -> str:
     return _WORD_BREAK.sub(" ", label[:200]).lower()
 
 
 def _says_absent(label: str) -> bool:
-    words = _words(label)
+    words = words_of(label)
     return bool(_ABSENT.search(words) or (_BROKEN.search(words) and not _DENIED.search(words)))
 
 
@@ -72,15 +74,14 @@ def _is_code(signal: Signal, label: str) -> bool:
     is_quantity = (
         signal.unit or signal.scale != 1 or 8 * len(signal.choices or ()) <= 2**signal.length
     )
-    return _says_absent(label) if is_quantity else bool(_ABSENT.search(_words(label)))
+    return _says_absent(label) if is_quantity else bool(_ABSENT.search(words_of(label)))
 
 
 def _reach(signal: Signal) -> tuple[float, float]:
     """The least and the most that its bits can say."""
     if signal.is_float:
         return -math.inf, math.inf
-    least = -(1 << signal.length - 1) if signal.is_signed else 0
-    ends = _physical(signal, least), _physical(signal, least + (1 << signal.length) - 1)
+    ends = [_physical(signal, raw) for raw in raw_limits(signal)]
     return min(ends), max(ends)
 
 

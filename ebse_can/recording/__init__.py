@@ -21,9 +21,17 @@ def read_rows(recording: Recording, names: Sequence[str], rate_hz: float) -> Ite
         return log_rows(recording, recording.dbc, names, rate_hz)
     if Path(recording.path.name.lower()).suffix in LOG_SUFFIXES[1:] or is_log(recording.path):
         raise InputError(f"{recording.path}: this is a bus log. Give its DBC file with --dbc.")
-    if recording.log_channel or recording.log_times or recording.source_addresses:
-        raise InputError(
-            f"{recording.path}: --log-channel, --log-times and --source-address are for a bus log. "
-            "Give its DBC file with --dbc, or leave them out."
-        )
+    for option, given in {
+        "--log-channel": recording.log_channel,
+        "--log-times": recording.log_times,
+        "--source-address": recording.source_addresses,
+        "--counter": recording.counters,
+        "--checksum": recording.checksums,
+        "--valid-when": recording.valid_when,
+    }.items():
+        if given:
+            raise InputError(
+                f"{recording.path}: {option} is for a bus log. Give its DBC file with --dbc, or "
+                "leave the option out."
+            )
     return table_rows(recording, names, rate_hz)

@@ -12,6 +12,7 @@ from ebse_can.databases import Catalog, Measurement, load_database
 from ebse_can.databases.validity import OUT_OF_RANGE
 from ebse_can.errors import InputError
 from ebse_can.logs import read_log
+from ebse_can.recording.checks import apply_checks, dropped_frames
 from ebse_can.recording.source import LONGEST_GAP_TICKS, Recording
 from ebse_can.wire.frame import Frame
 
@@ -65,6 +66,7 @@ def log_rows(
     """
     path, catalog = recording.path, load_database(dbc, recording.j1939)
     columns = [_Column(_measurement(recording, catalog, name)) for name in names]
+    apply_checks(recording, catalog, [column.measurement for column in columns])
     hints: set[str] = set()
 
     @lru_cache(_REMEMBERED_IDS)
@@ -137,6 +139,11 @@ def _ambiguous(path: Path, column: _Column, rest: Iterator[Frame]) -> InputError
 
 def _require_samples(recording: Recording, column: _Column, hint: str) -> None:
     measurement, path = column.measurement, recording.path
+    if not column.counts and measurement.check.dropped:
+        raise InputError(
+            f"{path}: {dropped_frames(measurement)} None is left. Check the options that name its "
+            "counter and its checksum."
+        )
     if not column.counts:
         where = f" on {recording.log_channel}" if recording.log_channel else ""
         if measurement.is_j1939 and measurement.sources:
@@ -150,6 +157,9 @@ def _require_samples(recording: Recording, column: _Column, hint: str) -> None:
 
 def _warn(recording: Recording, columns: list[_Column]) -> None:
     path = recording.path
+    dropping = [column.measurement for column in columns if column.measurement.check.dropped]
+    for text in dict.fromkeys(map(dropped_frames, dropping)):
+        _log.warning("%s: %s", path, text)
     for column in columns:
         name, counts, signal = column.measurement.name, column.counts, column.measurement.signal
         stated = f"[{signal.minimum}|{signal.maximum}]"

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from ebse_can.logs import Times
 
@@ -31,3 +32,8 @@ class Recording:
     source_addresses: tuple[int, ...] = ()
     keep_out_of_range: bool = False
     every: Mapping[str, int] = field(default_factory=dict)  # of the names that are read slowly
+    counters: tuple[str, ...] = ()  # each is MESSAGE.SIGNAL, as are the keys of the next two
+    checksums: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # kind, and so on
+    valid_when: Mapping[str, list[float | str]] = field(default_factory=dict)
+    folder: Path = Path()  # where a checksum function of the user's is
+    suggest_checks: bool = True

@@ -233,13 +233,33 @@ def j1939(*messages):
 
 
 @pytest.mark.parametrize(
-    ("bits", "last"), [(2, 1), (4, 13), (8, 250), (16, 0xFAFF), (32, 0xFAFFFFFF)]
+    ("bits", "last"),
+    [(2, 1), (4, 10), (8, 250), (10, 0x3FA), (12, 0xFAF), (16, 0xFAFF), (32, 0xFAFFFFFF)],
 )
 def test_j1939_reserves_the_top_codes(bits, last):
     take = Measurement(j1939(("M", 0x18FEF1FE, bits)), "S").take
     good, bad = (Frame(0, 0x0CFEF117, raw.to_bytes(8, "little"), True) for raw in (last, last + 1))
     assert take(good) == (last, None, 0x17)
     assert take(bad).missing == "not available"
+
+
+@pytest.mark.parametrize(
+    ("protocol", "frame_id"), [("NMEA2000", 0x09FF0023), ("J1939", 0x09F10D23)]
+)
+@pytest.mark.parametrize(
+    ("layout", "last"),
+    [("16@1-", 0x7FFC), ("16@1+", 0xFFFC), ("8@1+", 252), ("4@1+", 13), ("2@1+", 2)],
+)
+def test_nmea_2000_reserves_other_codes(protocol, frame_id, layout, last):
+    text = f'BO_ {frame_id | 1 << 31} M: 8 X\n SG_ S : 0|{layout} (1,0) [0|0] "" X\n'
+    catalog = parsed(text + f'BA_DEF_ "ProtocolType" STRING;\nBA_ "ProtocolType" "{protocol}";')
+
+    def take(raw):
+        frame = Frame(0, frame_id, raw.to_bytes(8, "little", signed=True), True)
+        return Measurement(catalog, "S").take(frame)
+
+    assert take(last).value == last and take(last + 1).missing
+    assert take(-1).value == -1 if "-" in layout else take(-1).missing
 
 
 def test_j1939_addresses_choose_among_messages_with_one_pgn():
