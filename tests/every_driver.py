@@ -39,7 +39,10 @@ def every_driver(home, channel="vcan0"):
         "can": {"channel": channel, **signal},
         "plant": plant,
     }
-    assert set(sensors) > set(registry._SENSORS) and set(actuators) == set(registry._ACTUATORS)
+    live = {"canopen"}  # it needs a device that answers, and tests/devices has one
+    assert {*sensors, *live} > {*registry._SENSORS} and {*actuators, *live} == {
+        *registry._ACTUATORS
+    }
     return (
         {
             f"{prefix}{i}": {"driver": name, **table}

@@ -52,6 +52,11 @@ class Channel:
         """Whether python-can drives the device itself. Any call on it may then take seconds."""
         return self.kind not in (LOCAL, SOCKETCAN)
 
+    @property
+    def identity(self) -> tuple[str, str]:
+        """Equal for two names of one device."""
+        return self.kind, os.path.realpath(self.name) if "/" in self.name else self.name
+
     def check_name(self) -> None:
         if self.kind == "udp_multicast":
             raise InputError(

@@ -263,6 +263,11 @@ class Agent:
         return self._actuation.safe_values
 
     @property
+    def is_safe(self) -> bool:
+        """Whether that was our last command."""
+        return self._actuation.is_safe
+
+    @property
     def applied(self) -> dict[int, float]:
         """Our inputs as they last were, as deviations, by their place in the model."""
         return self._actuation.applied

@@ -1,5 +1,6 @@
 """An agent's sensors and actuators, in the order in which the core wants their values."""
 
+import contextlib
 import logging
 import math
 import time
@@ -7,7 +8,7 @@ from collections.abc import Callable, Collection, Mapping
 from functools import partial
 
 from ebse_can.daemon.running import RunningMark
-from ebse_can.daemon.safe_state import SAFE_PAUSE_S, SAFE_TRIES
+from ebse_can.daemon.safe_state import SAFE_PAUSE_S, SAFE_TRIES, secure
 from ebse_can.daemon.settings import Settings
 from ebse_can.drivers.base import (
     Actuator,
@@ -19,15 +20,15 @@ from ebse_can.drivers.base import (
     Source,
     close_quietly,
     describe,
-    unconfirmed,
 )
+from ebse_can.drivers.enabling import Demand, Device, devices_of
 from ebse_can.drivers.registry import make_actuator, make_source
 from ebse_can.drivers.threaded import ThreadedSource
 from ebse_can.errors import InputError, suggest
 
 _log = logging.getLogger(__name__)
 _GIVEN = SensorOptions(driver="given")
-_GOOD_TICKS = 20
+_GOOD_TICKS, _MOST_TEXTS = 20, 4
 _ODD_PART_OF_RANGE = 0.02
 
 
@@ -68,20 +69,23 @@ def _same(sensor: Sensor) -> Sensor:
 
 
 class _Reporter:
-    """Logs a device's problem when it begins, and when it has been gone for a while."""
+    """Logs a device's problem when it begins or changes, and when it has been gone for a while."""
 
     def __init__(self) -> None:
         self.problems: dict[str, int] = {}  # for how many ticks each has been gone
+        self._said: dict[str, set[str]] = {}
 
     def report(self, name: str, problem: str | None) -> None:
         if problem:
-            if name not in self.problems:
+            said = self._said.setdefault(name, set())
+            if problem not in said and len(said) < _MOST_TEXTS:
+                said.add(problem)
                 _log.warning("%s: %s", name, problem)
             self.problems[name] = 0
         elif name in self.problems:
             self.problems[name] += 1
             if self.problems[name] >= _GOOD_TICKS:
-                del self.problems[name]
+                del self.problems[name], self._said[name]
                 _log.info("%s works again.", name)
 
 
@@ -111,6 +115,8 @@ class Sensors:
         self._period_ns = round(1e9 / settings.network.rate_hz)
         self._every = {name: each for name, each in settings.network.every.items() if each > 1}
         self.threaded = [(name, s) for name, s, _ in self._all if isinstance(s, ThreadedSource)]
+        self._before_tick = context.before_tick
+        self.prepares = bool(self.threaded or self._before_tick)
         for name, source in self.threaded:
             if name in self._every:
                 source.read_once_in(self._every[name] * self._period_ns)
@@ -119,6 +125,12 @@ class Sensors:
         """The next sample is of this tick, and due at this time."""
         for name, source in self.threaded:
             source.prepare(due_ns + -tick % self._every.get(name, 1) * self._period_ns)
+        for call in self._before_tick:
+            call(tick, due_ns)
+
+    def frames_dropped(self) -> dict[str, int]:
+        """By sensor: the frames with a wrong checksum or counter."""
+        return {name: sum([*s.dropped.values()]) for name, s, _ in self._all if s.dropped}
 
     def outputs(self, tick: int, now_ns: int) -> list[float]:
         return self._read(self._outputs, tick, now_ns)
@@ -159,14 +171,33 @@ class Actuators:
             else (c.name, *make_actuator(tables[c.name], context, c.name, settings.source))
             for c in channels
         ]
+        self._devices = [devices_of(actuator) for _, actuator, _ in self._all]
+        self.has_devices = any(self._devices)
         self._mark = RunningMark(network.name, member.name)
 
-    def write(self, values: list[float]) -> list[float]:
+    def follow(self, demand: Demand, values: list[float]) -> list[float]:
+        """As `write`, but devices are enabled and disabled too. One that does not take commands
+        is given its safe value."""
+        now_ns, values = time.monotonic_ns(), values.copy()
+        problems: dict[str, str] = {}
+        for place, devices in enumerate(self._devices):
+            for device in devices:
+                try:
+                    if device.follow(demand, now_ns):
+                        continue
+                except DriverError as error:
+                    problems[self._all[place][0]] = str(error)
+                values[place] = self._safe[place]
+        return self.write(values, problems)
+
+    def write(self, values: list[float], problems: Mapping[str, str] = {}) -> list[float]:
         """Apply the values. Return what each actuator really did, or NaN if it failed."""
         applied, reporter = [], self._reporter
         for (name, actuator, options), value in zip(self._all, values, strict=True):
             try:
                 done = actuator.write(value * options.scale + options.offset)
+                if name in problems:
+                    raise DriverError(problems[name])
                 applied.append(
                     value if done is None else self._as_input(name, options, value, done)
                 )
@@ -198,12 +229,18 @@ class Actuators:
 
     def make_safe(self) -> list[float]:
         """As `write`, with the safe values, confirmed, and with a few tries. Not within a tick."""
+        for device in (device for devices in self._devices for device in devices):
+            with contextlib.suppress(DriverError):
+                device.follow(Demand.SAFE, time.monotonic_ns())
         for tries_left in reversed(range(SAFE_TRIES)):
             applied = self.write(self._safe)
+            disabled: dict[Device, str | None] = {}
             for place, (name, actuator, _) in enumerate(self._all):
-                if not math.isnan(applied[place]) and (problem := unconfirmed(actuator)):
+                failed = "it cannot be written." if math.isnan(applied[place]) else None
+                if problem := secure(actuator, failed, disabled):
                     applied[place] = math.nan
-                    self._reporter.report(name, problem)
+                    if not failed:  # or it has been logged
+                        self._reporter.report(name, problem)
             if not (tries_left and any(map(math.isnan, applied))):
                 break
             time.sleep(SAFE_PAUSE_S)

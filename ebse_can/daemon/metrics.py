@@ -14,6 +14,7 @@ from prometheus_client.registry import Collector
 from ebse_can.bus.links import STATES, Link
 from ebse_can.core.agent import Agent, Diagnostics
 from ebse_can.core.membership import Reason
+from ebse_can.daemon.devices import Sensors
 from ebse_can.daemon.lateness import Lateness
 from ebse_can.errors import EbseError, InputError
 from ebse_can.results.innovations import InnovationWatch
@@ -47,6 +48,7 @@ class Subject(NamedTuple):
     latency: Lateness
     innovations: InnovationWatch
     bound: Mapping[str, float | None]
+    sensors: Sensors
 
 
 class _AgentCollector(Collector):
@@ -63,6 +65,8 @@ class _AgentCollector(Collector):
             yield CounterMetricFamily(f"ebse_{name}", text, counts[name])
         drops = {k.removeprefix("dropped_"): v for k, v in counts.items() if "dropped_" in k}
         yield _family(CounterMetricFamily, "frames_dropped", "Frames not used.", "reason", drops)
+        bad, text = self._subject.sensors.frames_dropped(), "With a wrong checksum or counter."
+        yield _family(CounterMetricFamily, "device_frames_dropped", text, "sensor", bad)
         yield from self._traffic(diagnostics)
         yield from self._timing(diagnostics)
         yield from self._process(diagnostics)

@@ -23,7 +23,7 @@ from ebse_can.daemon import safe_record_1
 from ebse_can.daemon.safe_state import SafeValue, safe_values, write_safe_values
 from ebse_can.drivers.base import Context
 from ebse_can.drivers.custom import import_path
-from ebse_can.drivers.registry import BUILT_IN_ACTUATORS
+from ebse_can.drivers.registry import BUILT_IN_ACTUATORS, ON_A_BUS
 from ebse_can.drivers.saved import SavedModule, importing_saved, save_modules
 from ebse_can.errors import EbseError, InputError
 from ebse_can.files.tables import validate
@@ -37,7 +37,7 @@ _log = logging.getLogger(__name__)
 _FORMAT = 2
 _INDEX, _NETWORK, _SETTLED = "record.json", "network.json", "settled"
 _DATE = "\0date"  # the key of a TOML date or time, which JSON lacks
-_MOST_SETTLED = 64
+_MOST_SETTLED, _NO_PERIOD_S = 64, 0.001
 
 
 def _homes() -> list[Path]:
@@ -132,6 +132,12 @@ class _RecordedContext(Context):
 
     def __init__(self, record: Record) -> None:
         self._record, self.folder, self.shared = record, Path(record.index["folder"]), {}
+        self.before_tick = []
+
+    @property
+    def period_s(self) -> float:
+        """No tick is run, and the network is slow to load."""
+        return _NO_PERIOD_S
 
     @cached_property
     def network(self) -> "Network":  # type: ignore[override]
@@ -171,6 +177,16 @@ def find_records(agent_file: str | Path) -> list[Record]:
     return [record for record in _all_records() if names & set(record.index["names"])]
 
 
+def _checksum_modules(value: object) -> Iterator[str]:
+    """The user's own checksums, anywhere in an actuator's table."""
+    if isinstance(value, dict):
+        if "signal" in value and ":" in (kind := str(value.get("kind"))):
+            yield kind.partition(":")[0]
+        value = list(value.values())
+    for each in value if isinstance(value, list) else ():
+        yield from _checksum_modules(each)
+
+
 def _fill(folder: Path, settings: "Settings") -> None:
     values, copies = safe_values(settings), dict[str, str]()
     modules: dict[str, SavedModule] = {}
@@ -179,10 +195,12 @@ def _fill(folder: Path, settings: "Settings") -> None:
         # What is wrong with a table is for the daemon to say, which it is about to.
         if driver == "plant":
             _write_json(folder / _NETWORK, settings.network.file.model_dump(exclude_defaults=True))
-        elif driver == "can" and (dbc := str(table.get("dbc"))) not in copies:
-            if (settings.folder / dbc).is_file():
-                copies[dbc] = f"{len(copies)}.dbc"
-                shutil.copyfile(settings.folder / dbc, folder / copies[dbc])
+        elif key := ON_A_BUS.get(str(driver)):
+            if (file := str(table.get(key))) not in copies and (settings.folder / file).is_file():
+                copies[file] = f"{len(copies)}.{key}"
+                shutil.copyfile(settings.folder / file, folder / copies[file])
+            for module in _checksum_modules(table):
+                modules |= save_modules(module, settings.folder)
         elif isinstance(driver, str) and driver not in BUILT_IN_ACTUATORS:
             with contextlib.suppress(KeyError):
                 table["driver"] = driver = import_path(driver, "actuators")

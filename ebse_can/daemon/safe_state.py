@@ -5,7 +5,16 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ebse_can.drivers.base import Actuator, Context, Options, close_quietly, describe, unconfirmed
+from ebse_can.drivers.base import (
+    Actuator,
+    Context,
+    DriverError,
+    Options,
+    close_quietly,
+    describe,
+    unconfirmed,
+)
+from ebse_can.drivers.enabling import Device, devices_of
 from ebse_can.drivers.registry import BUILT_IN_ACTUATORS, make_actuator
 from ebse_can.errors import EbseError
 
@@ -66,10 +75,28 @@ def _write_and_confirm(opened: list[tuple[SafeValue, Actuator, Options]]) -> dic
     written = [
         write_safe_value(actuator, options, each.value) for each, actuator, options in opened
     ]
+    disabled: dict[Device, str | None] = {}
     return {
-        each.name: problem or unconfirmed(actuator)
+        each.name: secure(actuator, problem, disabled)
         for (each, actuator, _), problem in zip(opened, written, strict=True)
     }
+
+
+def secure(
+    actuator: Actuator, problem: str | None, disabled: dict[Device, str | None]
+) -> str | None:
+    """After the write of a safe value, with its `problem`: wait for it, and disable the devices,
+    even if that failed. `disabled` keeps the outcome for each device that is done."""
+    problem = problem or unconfirmed(actuator)
+    for device in devices_of(actuator):
+        if device not in disabled:
+            try:
+                device.disable_and_wait()
+                disabled[device] = None
+            except DriverError as error:
+                disabled[device] = str(error)
+        problem = problem or disabled[device]
+    return problem
 
 
 def _in_order(values: Sequence[SafeValue]) -> list[list[SafeValue]]:

@@ -1,21 +1,24 @@
 """Starting and stopping one agent on the running event loop."""
 
 import asyncio
+import logging
 import math
 import secrets
 import time
+from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import AsyncExitStack, closing
 from dataclasses import dataclass
 from typing import Any
 
-from ebse_can.bus.links import open_link
+from ebse_can.bus.links import link_channel, open_link
 from ebse_can.bus.unix import listening_socket
 from ebse_can.client.estimates import Estimate, encode, status_json
 from ebse_can.client.setpoints import SUFFIX
 from ebse_can.core.agent import Agent
 from ebse_can.core.estimation import Tick, state_bounds
 from ebse_can.core.protocol import Protocol
+from ebse_can.daemon.collisions import COLLISION_CURE, id_collisions
 from ebse_can.daemon.devices import Actuators, Sensors
 from ebse_can.daemon.estimates import Estimates
 from ebse_can.daemon.publisher import Publisher
@@ -28,6 +31,8 @@ from ebse_can.drivers.base import Actuator, Context, Sensor
 from ebse_can.errors import EbseError, missing_extra
 from ebse_can.results.innovations import InnovationWatch
 from ebse_can.wire.messages import Order
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -87,7 +92,8 @@ class Service:
             started_s, started_cpu_s = time.monotonic(), time.process_time()
             await self._ended
             share = (time.process_time() - started_cpu_s) / (time.monotonic() - started_s)
-        agent = ticker.agent
+        agent, dropped = ticker.agent, ticker.sensors.frames_dropped()
+        counts = agent.counts + Counter(device_frames_dropped=sum(dropped.values()))
         return {
             "agent": agent.member.name,
             "ticks": ticker.lateness.count,
@@ -96,7 +102,7 @@ class Service:
             "sample_to_write_us": ticker.latency.summary_us() if ticker.latency.count else None,
             "cpu_share": share,
             "frames_sent": sum(agent.diagnostics().frames_sent.values()),
-            "events": dict(sorted((+agent.counts).items())),
+            "events": dict(sorted(counts.items())),
             "status": status_json(agent.status),
         }
 
@@ -112,10 +118,16 @@ class Service:
             loop.add_reader(server, self._publisher.accept)
             stack.callback(loop.remove_reader, server)
         context = stack.enter_context(closing(Context(network, settings.folder)))
+        channel = link_channel(settings.channel, file.interface, network.file.bus)
+        adapter = context.adapter(channel) if channel.is_adapter else None
+        if adapter and network.file.bus.fd:
+            adapter.use_fd()
         actuators = stack.enter_context(closing(Actuators(settings, context, self._given[1])))
         actuators.make_safe()
         sensors = stack.enter_context(closing(Sensors(settings, context, self._given[0])))
-        link = open_link(settings.channel, file.interface, network.file.bus, protocol.ids)
+        for collision in id_collisions(context, channel, protocol):
+            _log.warning("%s. %s", collision, COLLISION_CURE)
+        link = open_link(settings.channel, file.interface, network.file.bus, protocol.ids, adapter)
         stack.enter_context(closing(link))
 
         watch = InnovationWatch(protocol) if file.metrics_port else None
@@ -137,7 +149,7 @@ class Service:
             with missing_extra("metrics"):
                 from ebse_can.daemon.metrics import Subject, serve_metrics  # noqa: PLC0415
             watch.prepare()
-            subject = Subject(agent, link, ticker.lateness, ticker.latency, watch, bound)
+            subject = Subject(agent, link, ticker.lateness, ticker.latency, watch, bound, sensors)
             metrics = serve_metrics(file.metrics_address, file.metrics_port, subject, ticker.idle)
             stack.enter_context(closing(await metrics))
         if file.socket and protocol.rule.setpoints.messages:

@@ -1,5 +1,6 @@
 """The agent file: what differs from one board to the next."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,6 +8,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from ebse_can.core.agent import DEFAULT_WAIT_S
+from ebse_can.drivers.registry import ON_A_BUS
 from ebse_can.errors import InputError
 from ebse_can.files.tables import Table, read_toml, validate
 from ebse_can.network.build import load_network
@@ -62,4 +64,22 @@ def load_settings(path: Path, overrides: dict[str, Any] | None = None) -> Settin
         raw = {"network": path.name}
     file = validate(AgentFile, raw | overrides, path)
     network = load_network(path.parent / file.network)
+    on_link = {
+        section: {name: _on_link(table, file, network) for name, table in tables.items()}
+        for section, tables in (("sensors", file.sensors), ("actuators", file.actuators))
+    }
+    file = file.model_copy(update=on_link)
     return Settings(file, str(path), path.parent.absolute(), network, network.agent(file.agent))
+
+
+def _on_link(table: dict[str, Any], file: AgentFile, network: Network) -> dict[str, Any]:
+    """A CAN device that names no other channel is on the network's link, and has its settings."""
+    is_elsewhere = table.get("channel", file.channel) != file.channel
+    if str(table.get("driver")) not in ON_A_BUS or is_elsewhere:
+        return table
+    if not file.interface:
+        return {"channel": file.channel} | table
+    is_path = "/" in file.channel and "://" not in file.channel
+    channel = os.path.abspath(file.channel) if is_path else file.channel
+    link = {"interface": file.interface, "bitrate": round(network.file.bus.bitrate)}
+    return link | table | {"channel": channel}

@@ -16,6 +16,7 @@ from ebse_can.daemon.estimates import Estimates
 from ebse_can.daemon.lateness import Lateness
 from ebse_can.daemon.supervision import Supervision
 from ebse_can.daemon.timer import Timer, raw_ns
+from ebse_can.drivers.enabling import Demand
 from ebse_can.errors import EbseError
 
 _LONGEST_SLEEP_NS = 500_000_000  # a slow network still feeds the watchdog and drains its socket
@@ -36,7 +37,7 @@ class Ticker:
         last_tick: float,
     ) -> None:
         self.agent, self._link, self._supervision = agent, link, supervision
-        self._sensors, self._actuators = devices
+        self.sensors, self._actuators = devices
         self._ended, self._last_tick = ended, last_tick
         self._schedule = agent.protocol.schedule
         self._estimates = estimates
@@ -65,7 +66,7 @@ class Ticker:
         duty = agent.wake(woke_ns, arrivals)
         if duty is SAMPLE:
             self._sampled_ns = now_ns
-            agent.sample(self._sensors.outputs(agent.tick, now_ns))
+            agent.sample(self.sensors.outputs(agent.tick, now_ns))
             agent.transmit(link.send)
             self.lateness.add(agent.lateness_ns)
             if agent.missed and self.wanted():
@@ -75,10 +76,8 @@ class Ticker:
                 self._close(now_ns)
             else:
                 self._between_ticks()
-            if self._sensors.threaded:
-                self._sensors.prepare(
-                    max(agent.tick + 1, 0), clocks.monotonic_ns(agent.deadline_ns)
-                )
+            if self.sensors.prepares:
+                self._prepare()
             if now_ns >= self._supervision.due_ns:
                 self._supervision.pulse(now_ns)
             if self.idlers:
@@ -94,14 +93,26 @@ class Ticker:
             deadline_ns = min(deadline_ns, soon_ns)
         self.timer.arm(deadline_ns)
 
+    def _prepare(self) -> None:
+        agent, tick = self.agent, max(self.agent.tick + 1, 0)
+        due_ns = agent.local_ns(self._schedule.start_ns(tick)) if tick else agent.deadline_ns
+        self.sensors.prepare(tick, self._clocks.monotonic_ns(due_ns))
+
+    def _write(self, command: Vector) -> Vector:
+        agent, actuators = self.agent, self._actuators
+        if not actuators.has_devices:
+            return actuators.write(command)
+        safe = Demand.STOPPED if agent.status.stopped else Demand.SAFE
+        return actuators.follow(safe if agent.is_safe else Demand.CONTROL, command)
+
     def _close(self, now_ns: int) -> None:
         agent = self.agent
         applied: Vector = []
         if command := agent.close():
-            applied, self._driving = self._actuators.write(command), True
+            applied, self._driving = self._write(command), True
             self.latency.add(time.monotonic_ns() - self._sampled_ns)
-        if self._sensors.has_inputs:
-            applied += self._sensors.inputs(agent.tick, now_ns)
+        if self.sensors.has_inputs:
+            applied += self.sensors.inputs(agent.tick, now_ns)
         agent.finish(applied)
         agent.transmit(self._link.send)
         if self.wanted():
@@ -111,7 +122,7 @@ class Ticker:
         agent = self.agent
         if self._driving and agent.estimate is None:
             self._driving = False  # we have left the network's time
-            self._actuators.write(agent.safe_command)
+            self._write(agent.safe_command)
         agent.transmit(self._link.send)
 
     def _publish_missed(self) -> None:

@@ -19,6 +19,7 @@ from ebse_can.doctor.budget import (
     judge_window,
     judge_work,
 )
+from ebse_can.doctor.can_devices import examine_can_devices
 from ebse_can.doctor.findings import Finding, Verdict, duration
 from ebse_can.doctor.hardware import examine_actuator, examine_sensors
 from ebse_can.doctor.interface import examine_interface
@@ -63,6 +64,7 @@ def examine(settings: Settings, touch_devices: bool = True) -> Iterator[Finding]
             finding, took_ns = examine_actuator(safe, context, settings.source, leave_alone())
             write_ns += took_ns
             yield finding
+    yield from examine_can_devices(settings, protocol)
     measured = Measured(wake_ups, cost, interface.send_ns, write_ns, slow_governor())
     for judge in (judge_work, judge_faults, judge_window, judge_close):
         yield judge(measured, schedule)

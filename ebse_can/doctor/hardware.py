@@ -15,7 +15,13 @@ from ebse_can.daemon.safe_state import SAFE_PAUSE_S, SAFE_TRIES, SafeValue, writ
 from ebse_can.daemon.settings import Settings
 from ebse_can.doctor.findings import Finding, Verdict, duration, quantile
 from ebse_can.drivers.base import Context, DriverError, Source, close_quietly, describe
-from ebse_can.drivers.registry import BlockingSensor, check_table, find_sensor, make_actuator
+from ebse_can.drivers.registry import (
+    ON_A_BUS,
+    BlockingSensor,
+    check_table,
+    find_sensor,
+    make_actuator,
+)
 from ebse_can.errors import EbseError
 
 _PATIENCE_S = 2.5  # a 1-Wire thermometer takes most of a second
@@ -88,6 +94,8 @@ def _await_value(source: Source, trial: _Trial, stack: ExitStack) -> None:
 def _untouchable(table: dict[str, Any]) -> str | None:
     if table["driver"] == "plant":  # to sample it is to step it
         return "it is simulated"
+    if table["driver"] == "canopen" or (table["driver"] == "can" and table.get("remote")):
+        return "it has to be asked, and nothing is sent on a bus"
     if table["driver"] == "can" and Channel(table["channel"], table.get("interface")).is_adapter:
         return "opening its adapter could disturb its bus"
     return None
@@ -145,14 +153,13 @@ def _write(safe: SafeValue, context: Context, source: str, trial: _Trial, stack:
     trial.repeat(write)
 
 
-def _judge_unwritten(safe: SafeValue, context: Context, source: str) -> Finding | None:
+def _judge_unwritten(safe: SafeValue, context: Context) -> Finding | None:
     """The finding for an actuator that even a safe value must not be written to."""
     check, driver = f"actuator {safe.name}", safe.table["driver"]
     if driver == "plant":
         return Finding(check, Verdict.SKIPPED, "it is simulated")
-    if driver == "can":
-        make_actuator(safe.table, context, safe.name, source)  # looks the signal up, and no more
-        return Finding(check, Verdict.SKIPPED, "its signal exists, and nothing is sent on a bus")
+    if driver in ON_A_BUS:
+        return Finding(check, Verdict.SKIPPED, "nothing is sent on a bus")
     if driver == "file" and not (path := context.path(safe.table["path"])).exists():
         if os.access(path.parent, os.W_OK):  # made by us, it might not be the daemon's to write
             return Finding(check, Verdict.SKIPPED, f"{path} is left for the daemon to create")
@@ -168,7 +175,7 @@ def examine_actuator(
     check_table("actuators", safe.table, safe.name, source)
     if leave_alone:
         return Finding(check, Verdict.SKIPPED, leave_alone), 0
-    if finding := _judge_unwritten(safe, context, source):
+    if finding := _judge_unwritten(safe, context):
         return finding, 0
     trial = _Trial().start(partial(_write, safe, context, source))
     if failure := trial.failure(check, time.monotonic() + _PATIENCE_S):

@@ -2,9 +2,10 @@
 
 import traceback
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Annotated, Any, Protocol, TypeVar
 
 from pydantic import AfterValidator, Field
@@ -12,6 +13,8 @@ from pydantic import AfterValidator, Field
 from ebse_can.files.tables import Table
 
 if TYPE_CHECKING:  # `ebse-can safe` must not wait for numpy
+    from ebse_can.bus.channels import Channel
+    from ebse_can.bus.links.adapter import Adapter
     from ebse_can.network.model import Network
 
 T = TypeVar("T")
@@ -46,6 +49,7 @@ class Source(ABC):
     """A sensor as the tick sees it: it answers at once, with NaN and a `problem` if it must."""
 
     problem: str | None = None
+    dropped: Mapping[str, int] = MappingProxyType({})  # bad frames, by reason
 
     @abstractmethod
     def sample(self, tick: int, now_ns: int) -> float: ...
@@ -77,11 +81,20 @@ class SensorOptions(Options):
 
 @dataclass
 class Context:
-    """`folder` is where relative paths start. `shared` holds what several drivers use."""
+    """`folder` is where relative paths start. `shared` holds what several drivers use.
+
+    Each of `before_tick` is told the next tick's number, and when its sample is due.
+    """
 
     network: "Network"
     folder: Path
     shared: dict[object, Any] = field(default_factory=dict)
+    before_tick: list[Callable[[int, int], None]] = field(default_factory=list)
+    opens_adapters: bool = True
+
+    @property
+    def period_s(self) -> float:
+        return 1 / self.network.rate_hz
 
     def path(self, text: str) -> Path:
         return self.folder / text
@@ -92,8 +105,14 @@ class Context:
         found: T = self.shared[key]
         return found
 
+    def adapter(self, channel: "Channel") -> "Adapter":
+        """Its bit rates are those of the first to ask."""
+        from ebse_can.bus.links.adapter import Adapter  # noqa: PLC0415 (it loads python-can)
+
+        return self.share(("adapter", channel.identity), lambda: Adapter(channel))
+
     def close(self) -> None:
-        for each in self.shared.values():
+        for each in reversed(self.shared.values()):
             close_quietly(each)
 
     def max_age_ns(self, options: SensorOptions, least_s: float = 0.0) -> int:

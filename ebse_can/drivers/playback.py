@@ -6,8 +6,9 @@ from functools import partial
 from itertools import chain, islice
 from typing import Literal
 
+from ebse_can.databases.encoder import find_signal
 from ebse_can.drivers.base import Context, Options, Source
-from ebse_can.drivers.signals import DatabaseOptions
+from ebse_can.drivers.signals import DatabaseOptions, measurement_of
 from ebse_can.errors import InputError
 from ebse_can.logs import Times
 from ebse_can.recording import Recording, read_rows
@@ -78,6 +79,12 @@ def table_source(options: RecordingOptions, context: Context, name: str) -> Sour
 
 
 def log_source(options: LogOptions, context: Context, name: str) -> Source:
+    message = measurement_of(options, context, name).message
+
+    def in_full(signal: str) -> str:
+        return f"{message.name}.{find_signal(message, signal).name}"
+
+    checksum = options.checksum
     recording = Recording(
         context.path(options.path),
         {name: options.signal},
@@ -88,5 +95,12 @@ def log_source(options: LogOptions, context: Context, name: str) -> Source:
         j1939=options.j1939,
         source_addresses=options.source_addresses,
         keep_out_of_range=options.keep_out_of_range,
+        counters=(in_full(options.counter),) if options.counter else (),
+        checksums={in_full(checksum.signal): checksum.model_dump(exclude_unset=True)}
+        if checksum
+        else {},
+        valid_when={in_full(flag): values for flag, values in options.valid_when.items()},
+        folder=context.folder,
+        suggest_checks=False,
     )
     return PlaybackSource(recording, name, context.network.rate_hz)

@@ -11,7 +11,7 @@ from ebse_can.drivers import hwmon, iio, onewire, pwm, textfile
 from ebse_can.drivers.base import Actuator, Context, Options, Sensor, SensorOptions, Source
 from ebse_can.drivers.custom import installed, load_class
 from ebse_can.drivers.threaded import ThreadedSource
-from ebse_can.errors import InputError, suggest
+from ebse_can.errors import InputError, missing_extra, suggest
 from ebse_can.files.tables import validate
 
 T = TypeVar("T")
@@ -44,15 +44,27 @@ def _blocking(
 
 
 def _signal_sensor() -> _Entry[Source]:
-    from ebse_can.drivers import signals
+    from ebse_can.drivers.signals import SignalSensorOptions, SignalSource
 
-    return signals.SignalSensorOptions, lambda o, context, _: signals.SignalSource(o, context)
+    return SignalSensorOptions, SignalSource
 
 
 def _signal_actuator() -> _Entry[Actuator]:
-    from ebse_can.drivers import signals
+    from ebse_can.drivers.signal_actuator import SignalActuator, SignalActuatorOptions
 
-    return signals.SignalActuatorOptions, lambda o, context, _: signals.SignalActuator(o, context)
+    return SignalActuatorOptions, SignalActuator
+
+
+def _object_sensor() -> _Entry[Source]:
+    with missing_extra("canopen"):
+        from ebse_can.drivers.canopen_objects import ObjectSensorOptions, ObjectSource
+    return ObjectSensorOptions, ObjectSource
+
+
+def _object_actuator() -> _Entry[Actuator]:
+    with missing_extra("canopen"):
+        from ebse_can.drivers.canopen_objects import ObjectActuator, ObjectActuatorOptions
+    return ObjectActuatorOptions, ObjectActuator
 
 
 def _log() -> _Entry[Source]:
@@ -84,6 +96,7 @@ _SENSORS: dict[str, _Loader[Source | BlockingSensor]] = {
         lambda o, c: textfile.FileSensor(c.path(o.path), o.pattern, o.max_age_s),
     ),
     "can": _signal_sensor,
+    "canopen": _object_sensor,
     "log": _log,
     "recording": _recording,
     "plant": _plant,
@@ -96,9 +109,11 @@ _ACTUATORS: dict[str, _Loader[Actuator]] = {
         lambda o, context, _: textfile.FileActuator(context.path(o.path), o.integer),
     ),
     "can": _signal_actuator,
+    "canopen": _object_actuator,
     "plant": _plant,
 }
 BUILT_IN_ACTUATORS = tuple(_ACTUATORS)
+ON_A_BUS = {"can": "dbc", "canopen": "eds"}  # drivers of CAN devices, and the key of their file
 
 
 def find_sensor(

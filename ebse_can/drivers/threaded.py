@@ -71,7 +71,7 @@ class ThreadedSource(Source):
     def _work(self, wanted: threading.Event) -> None:
         sensor: Sensor | None = None
         took_ns = 0
-        _step_down()
+        step_down()
         while wanted is self._wanted and wanted.wait() and not self._closed:
             wanted.clear()
             lead_ns = took_ns * 1.5 + _LEAD_NS + self._period_ns * _LEAD_OF_PERIOD
@@ -99,7 +99,7 @@ class ThreadedSource(Source):
         self._threads[-1].join(2 * _RETRY_S)
 
 
-def _step_down() -> None:
+def step_down() -> None:
     """A thread started from a real-time tick must not be its equal, or it could hold it off."""
     with contextlib.suppress(OSError):
         if os.sched_getscheduler(0) == os.SCHED_FIFO:

@@ -14,9 +14,10 @@ from ebse_can.bus.channels import Channel, LinkError
 from ebse_can.bus.links import MISSING, UP, adapter, open_link
 from ebse_can.bus.tap import Tap
 from ebse_can.drivers.base import Context, DriverError
-from ebse_can.drivers.registry import make_actuator
+from ebse_can.drivers.registry import make_actuator, make_source
 from ebse_can.network.schema import BusTable
 from tests.daemons import until
+from tests.devices.mocks import ODRIVE_DBC
 from tests.support import network
 from tests.watch.test_watch import DBC
 
@@ -120,6 +121,23 @@ async def test_an_actuators_adapter_is_reopened_off_the_tick(dongle, folder):
             actuator.write(1)
         dongle.plug()
         await until(lambda: b"O\r" in dongle.written(), "it is opened, with no write")
+
+
+async def test_a_link_and_all_sensors_on_one_port_get_every_frame(dongle, folder):
+    (folder / "x.dbc").write_text(ODRIVE_DBC)
+    table = {"driver": "can", "interface": "slcan", "channel": "./ttyCAN", "dbc": "x.dbc"}
+    with contextlib.closing(Context(network("tclab"), folder)) as context:
+        adapter, heard = context.adapter(Channel(dongle.device, "slcan")), []
+        for signal in ("Axis_State", "Pos_Estimate"):
+            source, _ = make_source(table | {"signal": signal}, context, signal, "a.toml")
+            source.hear = lambda *_, signal=signal: heard.append(signal)
+        link = open_link(dongle.device, "slcan", BusTable(), IDS, adapter)
+        dongle.say(
+            b"t00180000000001000000\rt00980000000000000000\rt1230\r" * 50
+            + b"t00180000000001000000\r"
+        )
+        await until(lambda: len(heard) == 101, lambda: len(heard))
+        assert heard.count("Pos_Estimate") == len(link.drain()) == 50
 
 
 def test_a_watcher_outlives_garbage_and_unplugging(dongle):

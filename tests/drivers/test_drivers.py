@@ -11,7 +11,7 @@ import can
 import pytest
 
 from ebse_can import InputError
-from ebse_can.drivers import can_ports, hwmon, iio, onewire, pwm, signals, sysfs, threaded
+from ebse_can.drivers import can_ports, hwmon, iio, onewire, pwm, sysfs, threaded
 from ebse_can.drivers.base import Context, DriverError
 from ebse_can.drivers.registry import make_actuator, make_source
 from tests.support import network
@@ -259,7 +259,7 @@ def test_commands_that_nobody_acknowledges_do_not_pile_up(context, monkeypatch):
         def shutdown(self):
             pass
 
-    monkeypatch.setattr(signals.Channel, "open", lambda *_, **__: Unplugged())
+    monkeypatch.setattr(can_ports.Channel, "open", lambda *_, **__: Unplugged())
     monkeypatch.setattr(can_ports, "_TRY_S", math.inf)
     (context.folder / "x.dbc").write_text(DBC)
     table = {"driver": "can", "channel": "can9", "dbc": "x.dbc", "signal": "Heat.Temp"}

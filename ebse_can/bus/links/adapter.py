@@ -5,7 +5,7 @@ import queue
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import can
@@ -13,6 +13,7 @@ import can
 from ebse_can.bus.channels import Channel, LinkError
 from ebse_can.bus.guarded import GuardedBus
 from ebse_can.bus.links.base import MISSING, MOST_PER_DRAIN, UP, Link
+from ebse_can.bus.timetable import Timetable
 from ebse_can.network.schema import BusTable
 from ebse_can.wire.frame import Arrival
 
@@ -27,41 +28,49 @@ _EVENTS = ("link_faults", "frames_garbled", "sends_failed", "receive_overflows")
 class Adapter:
     """An adapter behind two threads: one sends, and one receives, closes and reopens.
 
-    Only the first opening and `close` wait. `on_frame` is called in those threads, with each frame
-    and whether it is one of ours that the adapter has taken.
+    A serial port can be opened only once, so the network's link and all devices on it share one.
+    Only `start` and `close` wait. `listeners` are called in those threads, with each frame and
+    whether it is one of ours that the adapter has taken.
     """
 
-    def __init__(
-        self,
-        channel: Channel,
-        options: dict[str, Any],
-        on_frame: Callable[[can.Message, bool], None] = lambda message, own: None,
-        must_open: bool = True,
-    ) -> None:
-        self._channel, self._options, self._on_frame = channel, options, on_frame
+    def __init__(self, channel: Channel) -> None:
+        self._channel, self._options = channel, dict[str, Any]()
+        self.listeners: list[Callable[[can.Message, bool], None]] = []
         # No key is added later, so another thread can read it at any time.
         self.counts = Counter(dict.fromkeys(_EVENTS, 0))
         self._bus: GuardedBus | None = None
-        with contextlib.nullcontext() if must_open else contextlib.suppress(LinkError):
-            self._bus = self._open()
+        self.error: LinkError | None = None  # of the last try at opening it
         self._unsent: queue.SimpleQueue[tuple[can.Message, float] | None] = queue.SimpleQueue()
+        self.timetable = Timetable(lambda: self._unsent.put(None))
         self._closing, self._reopen_wanted = threading.Event(), threading.Event()
         self._handed = self._finished = 0  # frames
         self._progress = threading.Condition()
         self.is_failing = False  # the last frame that we finished with was not taken
         self._sender = threading.Thread(target=self._send_all, daemon=True)
         self._receiver = threading.Thread(target=self._stay_open, daemon=True)
-        self._sender.start()
-        self._receiver.start()
+
+    def use_fd(self) -> None:
+        if not self._options:
+            self._options = {"fd": True}
+            if self.is_open:
+                self._reopen_wanted.set()
+
+    def start(self) -> None:
+        """The first call tries to open it. If that fails, it is tried again and again."""
+        if self._sender.ident is None:
+            self._open()
+            self._sender.start()
+            self._receiver.start()
 
     @property
     def is_open(self) -> bool:
         return self._bus is not None
 
     def send(self, message: can.Message) -> bool:
-        if self._bus is None or self._unsent.qsize() >= _MOST_UNSENT:
-            return False
-        self._handed += 1
+        with self._progress:
+            if self._bus is None or self._handed - self._finished > _MOST_UNSENT:
+                return False
+            self._handed += 1
         self._unsent.put((message, time.monotonic() + _STALE_S))
         return True
 
@@ -73,15 +82,25 @@ class Adapter:
 
     def close(self) -> None:
         """The last frames get a moment to leave. An adapter that hangs is left behind."""
-        self._unsent.put(None)
-        self._sender.join(_CLOSE_S)
-        self._closing.set()
-        self._receiver.join(_CLOSE_S)
+        if self._sender.is_alive() and not self._closing.is_set():
+            self.flush()
+            self._closing.set()
+            self._unsent.put(None)
+            self._receiver.join(_CLOSE_S)
 
-    def _open(self) -> GuardedBus:
-        bus = self._channel.open(**self._options)
-        assert isinstance(bus, GuardedBus)
-        return bus
+    def _open(self) -> None:
+        try:
+            bus = self._channel.open(**self._options)
+        except LinkError as error:
+            self.error = error
+        else:
+            assert isinstance(bus, GuardedBus)
+            self._reopen_wanted.clear()
+            self._bus, self.error = bus, None
+
+    def _tell(self, message: can.Message, own: bool) -> None:
+        for listener in self.listeners:
+            listener(message, own)
 
     def _stay_open(self) -> None:
         while True:
@@ -92,9 +111,7 @@ class Adapter:
                 bus.shutdown()
             if self._closing.wait(_REOPEN_S):
                 return
-            with contextlib.suppress(LinkError):
-                self._bus = self._open()
-                self._reopen_wanted.clear()
+            self._open()
 
     def _receive(self, bus: GuardedBus) -> None:
         """Return when the adapter fails, or is to be closed."""
@@ -105,11 +122,17 @@ class Adapter:
                 self.counts["frames_garbled"] = before + bus.garbled
                 # Some adapters echo unasked, and our own frames would look like a twin's.
                 if message is not None and message.is_rx:
-                    self._on_frame(message, False)
+                    self._tell(message, False)
+
+    def _frames_to_send(self) -> Iterator[tuple[can.Message, float]]:
+        while not self._closing.is_set():
+            with contextlib.suppress(queue.Empty):
+                if entry := self._unsent.get(timeout=self.timetable.run_due()):
+                    yield entry
 
     def _send_all(self) -> None:
         failing_since_s: float | None = None
-        for message, stale_s in iter(self._unsent.get, None):
+        for message, stale_s in self._frames_to_send():
             bus, now_s, taken = self._bus, time.monotonic(), False
             if bus and now_s <= stale_s:
                 with contextlib.suppress(can.CanError):
@@ -121,7 +144,7 @@ class Adapter:
                     self._reopen_wanted.set()
             self.counts["sends_failed"] += not taken
             if taken:
-                self._on_frame(message, True)
+                self._tell(message, True)
             with self._progress:
                 self.is_failing, self._finished = not taken, self._finished + 1
                 self._progress.notify_all()
@@ -133,10 +156,19 @@ class PythonCanLink(Link):
     A frame is stamped as its thread gets it, and counts as sent once the adapter has it.
     """
 
-    def __init__(self, channel: Channel, bus: BusTable, ids: range) -> None:
+    def __init__(
+        self, channel: Channel, bus: BusTable, ids: range, adapter: Adapter | None
+    ) -> None:
         super().__init__(channel, bus, ids)
         self._waiting: deque[Arrival] = deque()
-        self._adapter = Adapter(channel, {"fd": True} if bus.fd else {}, self._take)
+        self._adapter = adapter = adapter or Adapter(channel)
+        adapter.listeners.append(self._take)
+        if bus.fd:
+            adapter.use_fd()
+        adapter.start()
+        if error := adapter.error:
+            adapter.close()
+            raise error
         self.counts = self._adapter.counts
 
     def _take(self, message: can.Message, own: bool) -> None:
