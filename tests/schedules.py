@@ -49,7 +49,7 @@ FAILED_ONCE += [321, 3242, 3277, 3425, 3427, 3766, 4724, 6626, 7806]
 FAILED_ONCE += [51010, 60022, 60183, 60325, 61069, 61268, 62199, 62890, 63592, 64849, 65449]
 FAILED_ONCE += [66073, 67099, 67999, 71296, 73110, 73515, 100193, 200102, 200866, 203063]
 FAILED_ONCE += [500974, 603505, 701784, 715434, 724634, 726534, 901234, 903234, 906084, 903634]
-FAILED_ONCE += [705534, 710884, 733084, 758134]
+FAILED_ONCE += [705534, 710884, 733084, 758134, 1005509, 1005899]
 
 
 @cache
@@ -277,8 +277,8 @@ class LatchWatch:
 class HealWatch:
     """Fails when the network is not well again by a deadline after its last fault.
 
-    A line must have the guarantee then. The others may be settling still, as their observers can
-    be slow and their plants unstable.
+    A line must have the guarantee then, unless its plant has left its sensors' range. The others
+    may be settling still, as their observers can be slow and their plants unstable.
     """
 
     def __init__(self, world, is_line):
@@ -294,7 +294,12 @@ class HealWatch:
         self.unwell_tick = self.from_tick
 
     def on_close(self, board):
-        if not {fault.reason for fault in board.agent.status.faults} <= self.passing:
+        reasons = {fault.reason for fault in board.agent.status.faults}
+        if "sensor_out_of_range" in reasons and self.passing is not PASSING:
+            outputs = zip(self.world.protocol.network.outputs, self.world._row.outputs, strict=True)
+            if not all(output.in_range(value) for output, value in outputs):
+                self.passing = PASSING
+        if not reasons <= self.passing:
             self.unwell_tick = self.world.tick
 
     def is_over(self):

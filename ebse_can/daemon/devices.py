@@ -68,6 +68,21 @@ def _same(sensor: Sensor) -> Sensor:
     return sensor
 
 
+def _multi_turn(
+    settings: Settings, sensors: list[tuple[str, Source, Options]]
+) -> dict[str, Callable[[float], float]]:
+    """For each sensor that counts whole turns too: what takes them away."""
+    channels = {each.name: each for each in settings.network.driven_by(settings.member)[0]}
+    names = [name for name, _, options in sensors if getattr(options, "multi_turn", False)]
+    for name in names:
+        if not channels[name].turn:
+            raise InputError(
+                f"{settings.source}: sensors.{name}.multi_turn: that output does not wrap. Remove "
+                "the key, or set wraps = true in the network file."
+            )
+    return {name: channels[name].within_range for name in names}
+
+
 class _Reporter:
     """Logs a device's problem when it begins or changes, and when it has been gone for a while."""
 
@@ -106,6 +121,7 @@ class Sensors:
                 else:
                     table = settings.file.sensors[name]
                     self._all.append((name, *make_source(table, context, name, settings.source)))
+            self._multi_turn = _multi_turn(settings, self._all)
         except InputError:
             self.close()
             raise
@@ -146,7 +162,8 @@ class Sensors:
             if self._every and tick % self._every.get(name, 1):
                 values.append(math.nan)
                 continue
-            values.append(source.sample(tick, now_ns) * options.scale + options.offset)
+            value = source.sample(tick, now_ns) * options.scale + options.offset
+            values.append(self._multi_turn[name](value) if name in self._multi_turn else value)
             if source.problem or reporter.problems:
                 reporter.report(name, source.problem)
         return values

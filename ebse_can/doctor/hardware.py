@@ -121,6 +121,7 @@ def examine_sensors(settings: Settings, context: Context, leave_alone: str | Non
             findings.append(failure)
             continue
         value = trial.value * options.scale + options.offset
+        value = channel.within_range(value) if getattr(options, "multi_turn", False) else value
         verdict, text, cure = Verdict.OK, f"reads {value:g} {channel.unit}".rstrip(), None
         figures = {"value": value}
         if isinstance(found, BlockingSensor):

@@ -77,6 +77,7 @@ class Options(Table):
 
 class SensorOptions(Options):
     max_age_s: Annotated[float, Field(gt=0, le=1e6)] | None = None
+    multi_turn: bool = False
 
 
 @dataclass

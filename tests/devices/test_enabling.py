@@ -51,10 +51,12 @@ def running(request, bench):
 
 def test_a_drive_follows_start_and_stop(running):
     rig, drive = running
-    rig.run(10)
+    rig.run(45)
     assert drive.motor.torque_nm == pytest.approx(0.5)
-    assert rig.readings[0] == pytest.approx(drive.motor.angle_deg, abs=0.017 * drive.motor.speed)
-    assert rig.readings[0] > 10
+    assert rig.readings[0] == pytest.approx(
+        drive.motor.angle_deg % 360, abs=0.017 * drive.motor.speed
+    )
+    assert drive.motor.angle_deg > 360
     assert rig.run(2, STOPPED) == [0] and not drive.enabled
     assert rig.run(15) == HALF and drive.enablings == 2
     assert rig.run(2, SAFE) == [0] and not drive.enabled

@@ -16,7 +16,7 @@ _QUICK_BOOT_UPS, _QUICK_PACES, _SLOW_BOOT_UP_NS = 6, 3, 500_000_000
 _LISTENER_TIMEOUT_NS = 4 * _SLOW_BOOT_UP_NS
 _LEAST_PACES, _LEAST_TICKS = 3, 6
 _COUNTDOWN_PACES, _LEAST_COUNTDOWN_NS = 10, 150_000_000
-_APART_NS = 10_000_000  # a dead process's frames, stuck in the kernel, leave closer together
+_LEAST_APART_NS, _FRAMES_APART = 10_000_000, 20  # twice what a kernel's queue holds
 
 
 @dataclass
@@ -25,11 +25,7 @@ class _Sighting:
     first_ns: int
     last_ns: int
     running: bool
-
-    @property
-    def confirmed(self) -> bool:
-        """One frame may be noise."""
-        return self.last_ns - self.first_ns >= _APART_NS
+    confirmed: bool  # one frame may be noise, and a burst may be what a dead process left queued
 
 
 class Admission:
@@ -46,6 +42,9 @@ class Admission:
         self.countdown_ns = max(_COUNTDOWN_PACES * self.pace_ns, _LEAST_COUNTDOWN_NS)  # to tick 0
         self._memory_ns = 2 * schedule.timeout_ticks * schedule.period_ns
         self._wait_ns = max(round(wait_s * 1e9), _LEAST_TICKS * schedule.period_ns)
+        self._apart_ns = max(
+            _LEAST_APART_NS, _FRAMES_APART * schedule.frame_ns + schedule.roll_call_ns
+        )
         self._opened_ns = self._boot_up_ns = now_ns
         self._boot_ups = 0
         self._listeners: dict[int, int] = {}
@@ -149,4 +148,10 @@ class Admission:
         first_ns = stamp_ns
         if seen and same and stamp_ns - seen.last_ns < self._memory_ns:
             first_ns = seen.first_ns
-        return _Sighting(fingerprint, first_ns, stamp_ns, phase == Phase.RUNNING)
+        return _Sighting(
+            fingerprint,
+            first_ns,
+            stamp_ns,
+            phase == Phase.RUNNING,
+            stamp_ns - first_ns >= self._apart_ns,
+        )
