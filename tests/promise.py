@@ -16,6 +16,7 @@ from ebse_can.core.estimation import state_bounds
 from ebse_can.sim.faults import Script, lying_sensor
 from ebse_can.sim.world import World
 
+FIRMWARE_UNITS = 1  # of a check value: what rounding in single precision may add
 LONGEST_DELAY_TICKS = 6  # of one delay fault in `random_script`
 # Ticks after a short fault's end until it shows. None: with the sender's next heartbeat.
 SILENCING = {
@@ -99,7 +100,7 @@ class Claims:
             return
         if board.agent.status.faults and (settling := board.agent.settling):
             self.factors[board.row.tick, board.member.rank] = settling.factor
-        if (failed := board.agent._sampler.failed) & ~self._failed.get(board, 0):
+        if (failed := board.agent.failed_groups) & ~self._failed.get(board, 0):
             self.noticed_ticks.append(board.row.tick)
         self._failed[board] = failed
 
@@ -115,6 +116,9 @@ def excess(protocol, blocks, claims=None):
     # A reset rounds the estimate to 32-bit floats.
     rounding = 1e-3 * np.array(protocol.check.units[: len(bounds)])
     rounding = rounding + 1e-6 * np.abs(central - network.operating_point).max(axis=0)
+    rounding = rounding + FIRMWARE_UNITS * bool(network.followers) * np.array(
+        protocol.check.units[: len(bounds)]
+    )
     distance = np.abs(estimates - central[:, None]) / (bounds * (1 + 1e-6) + rounding)
     claimed = np.where(sure > 0, 1.0, np.inf)
     for place, factor in claims.factors.items() if claims else ():
@@ -138,7 +142,7 @@ def check_promise(protocol, faults, blocks, claims=None):
     return int((over[~excused] > 0).sum())
 
 
-def check_second_promise(protocol, seed, ticks):
+def check_second_promise(protocol, seed, ticks, firmware=None):
     """Run with a sensor that lies, and again with it silent wherever that was noticed.
 
     Return at how many ticks it was.
@@ -151,7 +155,7 @@ def check_second_promise(protocol, seed, ticks):
     ]
 
     def inputs_of(silenced):
-        world, applied = World(protocol, seed, Script(faults=[fault])), {}
+        world, applied = World(protocol, seed, Script(faults=[fault]), firmware=firmware or {}), {}
         lied = set()
         lie = world._sensor_faults.apply
 

@@ -2,7 +2,7 @@
 
 `python -m tests.schedules 0 1000` runs a range of seeds. Some take a fixed network and a
 long run, and some a line of up to 64 stations. The others take random networks, with any of the
-optional keys.
+optional keys. With `--firmware`, some agents of each network are compiled from C.
 """
 
 import gc
@@ -11,13 +11,14 @@ import random
 import sys
 import tomllib
 from collections import deque
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from ebse_can.core.membership import STOPS
 from ebse_can.core.protocol import Protocol
 from ebse_can.examples.line import line_file
+from ebse_can.firmware.compiled import compile_followers
 from ebse_can.sim.faults import Script, random_script
 from ebse_can.sim.world import World
 from ebse_can.wire.messages import HEARTBEAT_TICK_BITS
@@ -39,6 +40,7 @@ SILENCING = ("crash", "stall", "link_down", "bus_off", "full_queue", "sensor")
 SPOILING_TIME, FOUNDING_S = ("delay", "reorder", "slew", "drift"), 5
 PASSING = {"settling", "sensor_out_of_range", "congested", *STOPS}
 RANDOM_NETWORKS, LARGER_NETWORKS = 701, 41
+FEW = 71, 7, 8  # random networks, larger ones and lines
 LINES = 4, 6, 8, 12, 16, 16, 24, 32, 32, 48, 64  # stations
 LINE_SEEDS, LARGER_SEEDS, DIRECT_SEEDS, WINDER_SEEDS = 49, 24, 14, 34  # modulo 50
 LYING_SEEDS = 3  # modulo 10
@@ -156,6 +158,25 @@ def winder_protocol(number):
     return Protocol(network_from(raw))
 
 
+@cache
+def with_firmware(chosen):
+    """Less the keys that firmware does without. Each agent but one is likely to be firmware."""
+    raw = chosen.network.file.model_dump(exclude_defaults=True)
+    raw.get("safety", {}).pop("carry_on", None)
+    raw.get("protocol", {}).pop("lean", None)
+    chance = random.Random(chosen.network.fingerprint)
+    leader, other = chance.sample(raw["agents"], 2)
+    for setpoint in raw.get("controller", {}).get("setpoints", ()):
+        setpoint["agent"] = leader["name"]
+    for agent in raw["agents"]:
+        if agent is other or (agent is not leader and chance.random() < 0.8):
+            agent["firmware"] = True
+            for group in agent.get("sensors", ()):
+                group.pop("gate", None)
+    mixed = Protocol(network_from(raw))
+    return mixed, compile_followers(mixed)
+
+
 def add_direct_effects(raw, rng):
     model = raw["model"]
     model["inputs"].append({"name": "w", "range": [-3, 3], "resolution": 1e-3, "measured": True})
@@ -238,6 +259,8 @@ class LagWatch:
         if other is None or not other.status.guaranteed:
             return False
         number = one.tick - 10
+        if {one.member.rank, other.member.rank} & one.protocol.network.followers:
+            return False  # it keeps no old estimates, but the promise is checked for it too
         ticks = [history_of(a).ticks.get(number) for a in (one, other)]
         if None in ticks or not all(hasattr(tick, "estimate") for tick in ticks):
             return False
@@ -266,7 +289,7 @@ class LatchWatch:
     def on_close(self, board):
         if not self.world.protocol.network.file.safety.latch:
             return
-        if board.agent._actuation.is_safe:
+        if board.agent.is_safe:
             self.safe_since.setdefault(board, self.world.tick)
         elif (since := self.safe_since.pop(board, None)) is not None:
             assert self.start_tick >= since - SETPOINT_LEAD_TICKS, (
@@ -315,30 +338,37 @@ class HealWatch:
         return self.unwell_tick < world.tick - 3
 
 
-def network_of(seed):
-    """The protocol, for how many ticks there are faults, and whether the run is a long one."""
+def network_of(seed, firmware=False):
+    """The protocol, for how many ticks there are faults, and whether the run is a long one.
+
+    With `firmware` there are fewer networks, as each has to be compiled.
+    """
     short = seed >= SHORT_FROM_SEED
+    randoms, largers, lines = (
+        FEW if firmware else (RANDOM_NETWORKS, LARGER_NETWORKS, 3 * len(LINES))
+    )
     if seed % (100 if short else 25) == 0:
         return protocols()[seed // 25 % len(protocols())], FAULTY_TICKS, True
     if seed % 50 == LINE_SEEDS:
-        return line_protocol(seed // 50 % (3 * len(LINES))), FAULTY_TICKS * 2 // 5, False
+        return line_protocol(seed // 50 % lines), FAULTY_TICKS * 2 // 5, False
     faulty = FAULTY_TICKS // 5 if short else FAULTY_TICKS * 2 // 5
     if seed % 50 == LARGER_SEEDS:
-        return random_protocol(seed // 50 % LARGER_NETWORKS, (4, 9)), faulty, False
+        return random_protocol(seed // 50 % largers, (4, 9)), faulty, False
     if seed % 50 == WINDER_SEEDS:
         return winder_protocol(seed // 50 % 6), faulty, False
     if seed % 50 == DIRECT_SEEDS:
-        return random_protocol(seed // 50 % RANDOM_NETWORKS, direct=True), faulty, False
-    return random_protocol(seed % RANDOM_NETWORKS), faulty, False
+        return random_protocol(seed // 50 % randoms, direct=True), faulty, False
+    return random_protocol(seed % randoms), faulty, False
 
 
-def run_schedule(seed):
+def run_schedule(seed, firmware=False):
     """Return the checks made, of the lags and of the promise, and the summary."""
-    chosen, faulty, fixed = network_of(seed)
+    chosen, faulty, fixed = network_of(seed, firmware)
+    chosen, compiled = with_firmware(chosen) if firmware else (chosen, {})
     short, network, schedule = seed >= SHORT_FROM_SEED, chosen.network, chosen.schedule
     script = random_script(network, seed, faulty / network.rate_hz)
     if seed % 10 == LYING_SEEDS and network.F is not None:
-        check_second_promise(chosen, seed, faulty)
+        check_second_promise(chosen, seed, faulty, compiled)
     # The 8-bit counters wrap in every schedule. Some wait until the 14-bit ones are about to.
     start = (1 << HEARTBEAT_TICK_BITS) - faulty // 2 if seed % 500 == 33 and not short else 0
     shift_s = start / network.rate_hz
@@ -347,7 +377,8 @@ def run_schedule(seed):
         for f in script.faults
     ]
     blocks, bus = [], BusWatch(chosen)
-    world = World(chosen, seed, Script(clocks=script.clocks, faults=faults), [blocks.append], bus)
+    script = Script(clocks=script.clocks, faults=faults)
+    world = World(chosen, seed, script, [blocks.append], bus, firmware=compiled)
     bus.boards, watch = world.boards, LagWatch(world)
     watches = [
         watch,
@@ -389,10 +420,10 @@ def is_calm(board):
     return board.agent and {fault.reason for fault in board.agent.status.faults} <= PASSING
 
 
-def outcome(seed):
+def outcome(seed, firmware=False):
     """How many estimates were held to the promise, or what went wrong."""
     try:
-        return run_schedule(seed)[1]
+        return run_schedule(seed, firmware)[1]
     except Exception as error:  # report every failing seed, not just the first
         frame = error.__traceback__
         while frame.tb_next:
@@ -400,10 +431,12 @@ def outcome(seed):
         return f"seed {seed}: {frame.tb_frame.f_code.co_name}:{frame.tb_lineno}: {error!r}"
 
 
-def main(first, last):
+def main(first, last, firmware):
     failed = held = 0
     with multiprocessing.Pool() as pool:
-        for result in pool.imap_unordered(outcome, range(first, last), 5):
+        for result in pool.imap_unordered(
+            partial(outcome, firmware=firmware), range(first, last), 5
+        ):
             if isinstance(result, str):
                 failed += 1
                 print(result, flush=True)
@@ -415,4 +448,4 @@ def main(first, last):
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main(int(sys.argv[1]), int(sys.argv[2]), "--firmware" in sys.argv))

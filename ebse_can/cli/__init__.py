@@ -34,6 +34,7 @@ _COMMANDS = (
     "replay",
     "dbc",
     "describe",
+    "firmware",
     "bus",
 )
 _INTERRUPTED = 130

@@ -74,6 +74,17 @@ def add_network(parser: argparse.ArgumentParser, default: str | None = None) -> 
     )
 
 
+def add_firmware(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--firmware",
+        metavar="AGENT",
+        nargs="+",
+        action="extend",
+        default=[],
+        help="compile these agents, and run them in place of the Python ones",
+    )
+
+
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON alone on standard output")
 

@@ -32,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--channel", help="a SocketCAN link, such as vcan0, for the local bus")
     add_plant(parser)
+    _options.add_firmware(parser)
     _options.add_seed(parser)
     _options.add_results(parser)
 
@@ -41,12 +42,14 @@ def run(arguments: argparse.Namespace) -> int:
     from ebse_can.core.protocol import Protocol
     from ebse_can.demo.session import Session
     from ebse_can.demo.terminal import show
-    from ebse_can.network.build import load_network
+    from ebse_can.firmware.compiled import compile_followers
+    from ebse_can.network.build import load_network, with_firmware
     from ebse_can.results.tables import trace_writer
 
-    network = load_network(arguments.network)
+    network = with_firmware(load_network(arguments.network), arguments.firmware)
     protocol = Protocol(network)
     protocol.require_fit()
+    compile_followers(protocol)  # once, for all the daemons
     ticks = max(1, round(arguments.seconds * network.rate_hz))
     interrupted: list[int] = []
     with Results(network, arguments, trace_writer) as results, ExitStack() as stack:

@@ -39,6 +39,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--plant-model", metavar="MODULE:OBJECT", help="your own equations for that plant")
     _options.add_seed(parser)
+    add(
+        "--firmware", metavar="AGENT", nargs="*", help="the agents in C; this one may be among them"
+    )
     add("--ticks", metavar="N", type=_options.whole(1), help="stop when the network has run N")
     add("--out", metavar="OUT.csv", type=Path, help="append each tick's settled estimate")
     _options.add_json(parser)
@@ -48,6 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
     from ebse_can.daemon.process import run_process
     from ebse_can.daemon.settings import load_settings
     from ebse_can.files.output import appending, refuse_overlap
+    from ebse_can.network.build import with_firmware
 
     overrides = {k: v for k in _OVERRIDES if (v := getattr(arguments, k)) is not None}
     if "/" in overrides.get("channel", "") and not arguments.interface:
@@ -55,6 +59,8 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plant_model and not arguments.plant:
         raise InputError("--plant-model is for the plant of --plant. Add that, or remove it.")
     settings = _with_stand_ins(load_settings(arguments.file, overrides), arguments)
+    if arguments.firmware is not None:
+        settings = replace(settings, network=with_firmware(settings.network, arguments.firmware))
     read = [arguments.file, Path(settings.network.source), arguments.recording]
     refuse_overlap([Path(each) for each in read if each], [arguments.out])
     with ExitStack() as stack:

@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _options.add_seed(parser)
     parser.add_argument("--periodic", action="store_true", help="send everything on every tick")
     add_plant(parser)
+    _options.add_firmware(parser)
     parser.add_argument(
         "--no-input-delay", action="store_true", help="apply inputs at the tick, as the paper does"
     )
@@ -75,7 +76,8 @@ def _periodic(network: "Network") -> "Network":
 def run(arguments: argparse.Namespace) -> int:
     from ebse_can.cli._results import Results
     from ebse_can.core.protocol import Protocol
-    from ebse_can.network.build import load_network, revise
+    from ebse_can.firmware.compiled import compile_followers
+    from ebse_can.network.build import load_network, revise, with_firmware
     from ebse_can.network.schema import ResetTable
     from ebse_can.network.user_plant import make_plant
     from ebse_can.results.innovations import InnovationWatch
@@ -84,7 +86,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ebse_can.sim.world import World
     from ebse_can.wire.frame import Frame
 
-    network = load_network(arguments.network)
+    network = with_firmware(load_network(arguments.network), arguments.firmware)
     if arguments.periodic:
         network = _periodic(network)
     if arguments.no_repair:
@@ -124,6 +126,7 @@ def run(arguments: argparse.Namespace) -> int:
             tap if arguments.log else None,
             watch.add,
             plant,
+            compile_followers(protocol),
         )
         ticks = max(1, round(seconds * network.rate_hz))
         step = _AGENT_TICKS_A_STEP // len(network.agents)

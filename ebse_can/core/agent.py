@@ -268,6 +268,11 @@ class Agent:
         return self._actuation.is_safe
 
     @property
+    def failed_groups(self) -> int:
+        """Bit i is set while our sensor group i has no reading."""
+        return self._sampler.failed
+
+    @property
     def applied(self) -> dict[int, float]:
         """Our inputs as they last were, as deviations, by their place in the model."""
         return self._actuation.applied

@@ -16,6 +16,7 @@ from ebse_can.bus.unix import listening_socket
 from ebse_can.client.estimates import Estimate, encode, status_json
 from ebse_can.client.setpoints import SUFFIX
 from ebse_can.core.agent import Agent
+from ebse_can.core.delivery import MOST_IN_KERNEL
 from ebse_can.core.estimation import Tick, state_bounds
 from ebse_can.core.protocol import Protocol
 from ebse_can.daemon.collisions import COLLISION_CURE, id_collisions
@@ -131,14 +132,7 @@ class Service:
         stack.enter_context(closing(link))
 
         watch = InnovationWatch(protocol) if file.metrics_port else None
-        agent = Agent(
-            protocol,
-            settings.member,
-            raw_ns(),
-            secrets.randbits(16),
-            file.wait_s,
-            self._settled_to(hosting.on_settled, watch),
-        )
+        agent = self._make_agent(self._settled_to(hosting.on_settled, watch))
         supervision = stack.enter_context(closing(Supervision(agent, link, hosting.notify)))
         bound = state_bounds(network)
         devices, estimates = (sensors, actuators), Estimates(agent, bound)
@@ -163,6 +157,17 @@ class Service:
         ticker.timer.arm(time.monotonic_ns())
         supervision.notify("READY=1")
         return ticker
+
+    def _make_agent(self, on_settled: Callable[[Tick], None] | None) -> Agent:
+        """An agent that the network takes for firmware is compiled, and runs as that."""
+        protocol, member, nonce = self._protocol, self._settings.member, secrets.randbits(16)
+        if member.rank not in protocol.network.followers:
+            return Agent(protocol, member, raw_ns(), nonce, self._settings.file.wait_s, on_settled)
+        from ebse_can.firmware.agent import FirmwareAgent  # noqa: PLC0415
+        from ebse_can.firmware.compiled import compile_followers  # noqa: PLC0415
+
+        compiled = compile_followers(protocol, only=member.rank)[member.rank]
+        return FirmwareAgent(compiled, protocol, member, raw_ns(), nonce, MOST_IN_KERNEL).as_agent()
 
     @staticmethod
     def _settled_to(

@@ -66,6 +66,7 @@ class Session:
 
     def _give_order(self, order: Order) -> int:
         running = [agent for agent in self.agents if agent.state is BoardState.RUNNING]
+        running = [a for a in running if a.member.rank not in self._network.followers]
         give = start_control if order is Order.START else stop_control
         return give((running or self.agents)[0].socket_path)
 
@@ -92,6 +93,8 @@ class Session:
                 f"--ticks={self._ticks}",
                 f"--wait={_WAIT_FOR_PEERS_S}",
                 *([f"--plant-model={self._plant_model}"] if self._plant_model else []),
+                "--firmware",
+                *(self._network.agents[rank].name for rank in sorted(self._network.followers)),
             ]
             for member in self._network.agents:
                 own = self._extra_arguments(member.rank)

@@ -14,6 +14,7 @@ from ebse_can.design.guards import actuator_guards, biased_channels
 from ebse_can.design.losses import single_losses
 from ebse_can.design.reach import setpoint_reach
 from ebse_can.errors import DesignError
+from ebse_can.firmware.limits import obstacles, why_double
 from ebse_can.network import gains
 from ebse_can.network.build import build, instabilities, read_network_file
 from ebse_can.network.design import late_input_gain
@@ -77,6 +78,7 @@ def check_network(network: Network, limits: Limits) -> dict[str, Any]:
                 f"{result['window_s']:.3g} s after sampling. Raise it to that."
             )
         advice += _speed_limits(network)
+        result["firmware"] = _firmware(protocol, problems, advice)
         result["setpoints"] = setpoint_reach(network, problems, advice)
         result["losses"] = single_losses(network)
         result["biases"], result["guards"] = biased_channels(network), actuator_guards(network)
@@ -146,6 +148,21 @@ def _guarantees(network: Network, limits: Limits, advice: list[str]) -> dict[str
         "certificate": None if certificate.P is None else certificate.P.tolist(),
         "certificate_reason": certificate.reason,
     }
+
+
+def _firmware(protocol: Protocol, problems: list[str], advice: list[str]) -> list[str]:
+    network = protocol.network
+    members = [network.agents[rank] for rank in sorted(network.followers)]
+    problems += dict.fromkeys(each for member in members for each in obstacles(network, member))
+    if members:
+        leaders = [each.name for each in network.agents if each not in members]
+        advice.append(
+            f"Firmware never leads, so {', '.join(m.name for m in members)} go safe unless "
+            f"{' or '.join(leaders)} runs."
+        )
+        if why := why_double(protocol):
+            advice.append(f"The firmware needs --double, as {why}.")
+    return [member.name for member in members]
 
 
 def _speed_limits(network: Network) -> Iterator[str]:

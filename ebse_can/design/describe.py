@@ -60,7 +60,7 @@ def describe(protocol: Protocol) -> dict[str, Any]:
         ],
         "outputs": [asdict(output) for output in network.outputs],
         "inputs": [asdict(each) for each in network.inputs],
-        "agents": [asdict(agent) for agent in network.agents],
+        "agents": [asdict(a) | {"firmware": a.rank in network.followers} for a in network.agents],
         "budgets": {
             network.agents[rank].name: asdict(budget)
             | {"limits": [None if each == float("inf") else each for each in budget.limits]}

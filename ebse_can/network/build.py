@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +57,14 @@ def build(file: NetworkFile, source: str) -> Network:
 def revise(network: Network, **tables: Any) -> Network:
     """The same network with some top-level tables replaced."""
     return build(network.file.model_copy(update=tables), network.source)
+
+
+def with_firmware(network: Network, names: Collection[str]) -> Network:
+    """The same network, in which just these agents are firmware."""
+    if {network.agent(name).rank for name in names} == network.followers:
+        return network
+    agents = [a.model_copy(update={"firmware": a.name in names}) for a in network.file.agents]
+    return revise(network, agents=agents)
 
 
 def with_thresholds(network: Network, thresholds: dict[str, float], **tables: Any) -> Network:
@@ -192,9 +201,11 @@ def _check_vectors(file: NetworkFile, n: Size, p: Size) -> None:
 def _fingerprint(file: NetworkFile) -> int:
     """24 bits of a hash of what the file says.
 
-    Defaults are left out, so that a key added by a later release changes no fingerprint.
+    Defaults are left out, so that a key added by a later release changes no fingerprint. So is
+    `firmware`, so that a microcontroller can take a board's place while the others run.
     """
-    said = file.model_dump(exclude={"simulation"}, exclude_defaults=True)
+    unsaid: Any = {"simulation": True, "agents": {"__all__": {"firmware"}}}
+    said = file.model_dump(exclude=unsaid, exclude_defaults=True)
     said["agents"].sort(key=lambda agent: agent["id"])
     said = json.loads(json.dumps(said), parse_float=lambda text: float(text) + 0.0)  # -0.0 is 0.0
     text = json.dumps([PROTOCOL_VERSION, said], sort_keys=True)

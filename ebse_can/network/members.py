@@ -25,6 +25,8 @@ def check_names(file: NetworkFile) -> None:
     for i, agent in enumerate(file.agents):
         if agent.name in ("true", "central"):
             raise InputError(f"agents[{i}].name: traces use {agent.name!r}. Choose another name.")
+    if all(agent.firmware for agent in file.agents):
+        raise InputError("agents: firmware never leads. Keep one agent on a Linux board.")
     states = [state.name for state in model.states]
     if "tick" in states:
         raise InputError("model.states: result files use 'tick'. Choose another name.")

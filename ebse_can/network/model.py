@@ -247,6 +247,11 @@ class Network:
         return self.states + self.biases + self.delayed_inputs
 
     @cached_property
+    def followers(self) -> frozenset[int]:
+        """The ranks of the agents that are firmware, and so never lead."""
+        return frozenset(self.agent(each.name).rank for each in self.file.agents if each.firmware)
+
+    @cached_property
     def has_feedforward(self) -> bool:
         return any(each.feedforward for each in self.setpoints)
 

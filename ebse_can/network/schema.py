@@ -227,6 +227,7 @@ class AgentTable(Table):
     id: Annotated[int, Field(ge=0)]
     sensors: list[SensorTable] = []
     actuators: list[ActuatorTable] = []
+    firmware: bool = False
 
 
 class DisturbanceTable(Table):

@@ -11,7 +11,7 @@ from ebse_can.sim.faults import Clocks
 from ebse_can.sim.reference import Row
 from ebse_can.wire.frame import Arrival
 
-KERNEL_QUEUE_FRAMES = 10
+_KERNEL_QUEUE_FRAMES = 10
 _RECEIVE_BUFFER_FRAMES = 1024
 
 
@@ -24,6 +24,7 @@ class Board:
         self.faults: Counter[str] = Counter()  # how many of each kind are in force here
         self.side: frozenset[int] = frozenset()  # the partitions that cut this board off
         self.outgoing: deque[tuple[int, int, bytes]] = deque()  # time, ID, data
+        self.queue_frames = _KERNEL_QUEUE_FRAMES  # the most of those
         self.inbox: list[Arrival] = []  # stamped in true time
         self.delayed: list[tuple[int, int, bytes]] = []
         self.orphans = 0  # frames of a dead process that are still in the kernel

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from ebse_can.core.protocol import Protocol
 from ebse_can.network.model import Member
-from ebse_can.sim.board import KERNEL_QUEUE_FRAMES, Board
+from ebse_can.sim.board import Board
 from ebse_can.sim.faults import Fault
 from ebse_can.wire.frame import FD_LENGTHS, frame_ns
 
@@ -35,7 +35,7 @@ class Bus:
 
     def offer(self, board: Board, time_ns: int, frame_id: int, data: bytes) -> bool:
         faults = board.faults
-        if len(board.outgoing) >= KERNEL_QUEUE_FRAMES:
+        if len(board.outgoing) >= board.queue_frames:
             return False
         if faults:
             if faults["link_down"] or faults["full_queue"]:

@@ -3,7 +3,7 @@
 import heapq
 import random
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,8 @@ from ebse_can.core.estimation import Tick, Vector
 from ebse_can.core.membership import State
 from ebse_can.core.node import CLOSE, SAMPLE
 from ebse_can.core.protocol import Protocol
+from ebse_can.firmware.agent import MAILBOXES, FirmwareAgent
+from ebse_can.firmware.compiled import Compiled
 from ebse_can.network.plant import Plant
 from ebse_can.results.recorder import Recorder, Sink
 from ebse_can.results.statuses import StatusTally
@@ -30,7 +32,8 @@ class World:
     """All agents start together. Plant time 0, which faults count from, is their tick 0.
 
     Unless another `plant` is given, inputs act on a continuous one from the tick's close.
-    `on_settled` is given the last agent's ticks, once they can change no more.
+    `on_settled` is given the ticks of the last agent in Python, once they can change no more.
+    `firmware` has the network's followers, compiled.
     """
 
     _row: Row
@@ -44,6 +47,7 @@ class World:
         tap: Tap | None = None,
         on_settled: Callable[[Tick], None] | None = None,
         plant: Plant | None = None,
+        firmware: Mapping[int, Compiled] = {},
     ) -> None:
         network = protocol.network
         protocol.codec.remember()
@@ -51,6 +55,8 @@ class World:
         self.script, self._on_settled = script or Script(), on_settled
         self._rng = random.Random(f"boards {seed}")
         self.boards = [Board(agent, self.script.clocks, self._rng) for agent in network.agents]
+        self._firmware = firmware
+        self._recorded = [board for board in self.boards if board.member.rank not in firmware][-1]
         self.bus = Bus(protocol, self.boards, seed, self._on_wire)
         self.recorder = Recorder(protocol, sinks)
         self.on_close: Callable[[Board], None] | None = None
@@ -114,8 +120,13 @@ class World:
         if board.agent or board.faults["crash"]:
             return
         local_ns, nonce = board.local_ns(self.now_ns), self._rng.getrandbits(16)
-        on_settled = self._on_settled if board is self.boards[-1] else None
-        board.agent = Agent(self.protocol, board.member, local_ns, nonce, on_settled=on_settled)
+        if compiled := self._firmware.get(board.member.rank):
+            node = FirmwareAgent(compiled, self.protocol, board.member, local_ns, nonce)
+            board.agent, board.queue_frames = node.as_agent(), MAILBOXES
+            self.bus.purge(board)  # a chip's reset empties its mailboxes
+        else:
+            on_settled = self._on_settled if board is self._recorded else None
+            board.agent = Agent(self.protocol, board.member, local_ns, nonce, on_settled=on_settled)
         board.agent.link_up = not board.offline
         board.inbox, board.delayed, board.epochs = [], [], 0
         if safe := board.agent.safe_command:
@@ -149,7 +160,8 @@ class World:
             wake_ns = now_ns + 1
         agent.transmit(partial(self.bus.offer, board, now_ns))
         if agent.backlog:
-            wake_ns = min(wake_ns, now_ns + _BACKLOG_FRAMES * self.protocol.schedule.frame_ns)
+            frames = 1 if board.queue_frames == MAILBOXES else _BACKLOG_FRAMES
+            wake_ns = min(wake_ns, now_ns + frames * self.protocol.schedule.frame_ns)
         if agent.refusal:
             self.kill(board)
             self.at(now_ns + _RESTART_NS, partial(self.start, board))

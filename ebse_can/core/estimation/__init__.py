@@ -9,6 +9,7 @@ from ebse_can.core.estimation.equations import average
 from ebse_can.core.estimation.history import History
 from ebse_can.core.estimation.latch import Latch
 from ebse_can.core.estimation.recovery import Outlook, Recovery, RecoveryPlan
+from ebse_can.core.estimation.remainder import Remainder
 from ebse_can.core.estimation.rules import Rule, Trigger, rule_of, split_budgets
 from ebse_can.core.estimation.sampling import Sampler, StuckWatch
 from ebse_can.core.estimation.stability import radius_without
@@ -25,6 +26,7 @@ __all__ = [
     "Outlook",
     "Recovery",
     "RecoveryPlan",
+    "Remainder",
     "Reset",
     "Rule",
     "Sampler",

@@ -37,9 +37,11 @@ class CheckValue:
         channels = 2 * [each.channel for each in network.setpoints]
         channels += [network.outputs[i] for _, i, _ in network.geared]
         setpoints = [2.0 ** math.floor(math.log2(each.resolution) - 3.3) for each in channels]
-        self._units = np.array(self.units + setpoints + [_LATCH_UNIT] * network.file.safety.latch)
-        stamp, j = np.ogrid[:_WEIGHT_PRIME, 1 : len(self._units) + 1]
-        self._weights = ((j * stamp + j * j) % _WEIGHT_PRIME - 128) / 128 / self._units
+        self.all_units = np.array(
+            self.units + setpoints + [_LATCH_UNIT] * network.file.safety.latch
+        )
+        stamp, j = np.ogrid[:_WEIGHT_PRIME, 1 : len(self.all_units) + 1]
+        self._weights = ((j * stamp + j * j) % _WEIGHT_PRIME - 128) / 128 / self.all_units
 
     def of(self, tick: Tick, stamp: int) -> int:
         """`stamp` is the tick of the heartbeat that carries the value."""
@@ -51,5 +53,5 @@ class CheckValue:
         apart = abs((self.of(tick, stamp) - theirs + half) % _CHECK_MODULUS - half)
         if apart <= _CHECK_SLACK:
             return True
-        size = float((np.abs(_values(tick)) / self._units).sum())
+        size = float((np.abs(_values(tick)) / self.all_units).sum())
         return apart <= _CHECK_SLACK + min(_CHECK_RELATIVE_SLACK * size, half / 64)

@@ -44,7 +44,7 @@ class SetpointRamps:
         ]
         initial = [channel.deviation(channel.count(channel.safe)) for channel in self._channels]
         places = [float(network.C[i] @ network.x0) for _, i, _ in network.geared]
-        self._initial = self._complete(initial, initial, places, Latch() if latches else None)
+        self.initial = self._complete(initial, initial, places, Latch() if latches else None)
 
     def _complete(
         self, targets: Vector, values: Vector, places: Vector, latch: Latch | None
@@ -66,7 +66,7 @@ class SetpointRamps:
 
     def advance(self, previous: Tick | None, tick: Tick) -> Setpoints:
         """The tick must have its prediction."""
-        before = self._initial if previous is None else previous.setpoints
+        before = self.initial if previous is None else previous.setpoints
         targets, orders = before.targets, {}
         if tick.setpoint_frames:
             targets = targets.copy()

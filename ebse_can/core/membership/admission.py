@@ -62,8 +62,11 @@ class Admission:
         return True
 
     def on_peer(self, rank: int, phase: int, stamp_ns: int) -> None:
-        """A heartbeat with our fingerprint, while we are listening."""
-        if phase == Phase.RUNNING:
+        """A heartbeat with our fingerprint, while we are listening.
+
+        Followers alone cannot give us their time, so they are no network to wait for.
+        """
+        if phase == Phase.RUNNING and rank not in self._protocol.network.followers:
             self._network_ns = stamp_ns
         elif phase == Phase.LISTENING:
             if rank not in self._listeners:
@@ -75,7 +78,8 @@ class Admission:
         if self._network_ns is not None and now_ns - self._network_ns < self._memory_ns:
             return False
         here = [r for r, heard in self._listeners.items() if now_ns - heard < _LISTENER_TIMEOUT_NS]
-        if any(rank < self._member.rank for rank in here) or self.duplicate_id_heard(now_ns):
+        rivals = set(here) - self._protocol.network.followers
+        if any(rank < self._member.rank for rank in rivals) or self.duplicate_id_heard(now_ns):
             return False
         everyone = len(here) == len(self._protocol.network.agents) - 1
         wait_ns = _LEAST_PACES * self.pace_ns if everyone else self._wait_ns

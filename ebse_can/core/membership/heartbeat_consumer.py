@@ -42,6 +42,7 @@ class Peer:
 class HeartbeatConsumer:
     def __init__(self, protocol: Protocol, own_rank: int | None) -> None:
         self._schedule, self._agents = protocol.schedule, protocol.network.agents
+        self._followers = protocol.network.followers
         self.by_rank = {a.rank: Peer(a.rank) for a in self._agents if a.rank != own_rank}
         self._overdue_ticks = (
             self._schedule.timeout_ticks - self._schedule.probe_ticks + _OVERDUE_TICKS
@@ -205,9 +206,14 @@ class HeartbeatConsumer:
     def reset_wanted(self) -> bool:
         return bool(self._wanting_reset)
 
+    @property
+    def leaders(self) -> set[int]:
+        """The running peers that can lead."""
+        return self.running - self._followers
+
     def first_content(self) -> int | None:
-        """The running peer of lowest rank that wants no reset."""
-        return min(self.running - self._wanting_reset - self.unheard, default=None)
+        """The one of lowest rank among them that wants no reset."""
+        return min(self.leaders - self._wanting_reset - self.unheard, default=None)
 
     def reset_wanted_since(self, tick: int, first_asked_after: int = -NEVER) -> bool:
         """Whether a peer has asked after the first tick, or begun to ask after the second."""

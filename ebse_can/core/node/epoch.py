@@ -146,7 +146,7 @@ class Epoch:
             self.housekeeping.review_and_ask(tick)
         if self._time.master not in peers.masters:
             may_lead = not self._life.joining and peers.heard_everyone(tick)
-            self._time.review(tick, now_ns, peers.masters, peers.running, may_lead)
+            self._time.review(tick, now_ns, peers.masters, peers.leaders, may_lead)
         if peers.running:
             self._peers_seen = tick
         if self._life.state is State.RUNNING and peers.by_rank and not peers.any_heard:

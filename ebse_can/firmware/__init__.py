@@ -1,0 +1,1 @@
+"""The node for microcontrollers. Its C is in `c/`, and only its constants are generated."""

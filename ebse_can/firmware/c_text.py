@@ -1,0 +1,94 @@
+"""Writing C. Nothing of the user's gets into it but through `identifier` and `number`."""
+
+import math
+import re
+import textwrap
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ebse_can.network.model import Array
+
+Item: TypeAlias = float | str | Sequence["Item"]
+"""A number, a piece of C, or the members of a struct."""
+
+_LARGEST_SINGLE, _LEAST_SINGLE = 3e38, 1.2e-38
+
+
+def identifiers(prefix: str, names: Iterable[str]) -> list[str]:
+    found: list[str] = []
+    for name in names:
+        plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+        text = prefix + re.sub(r"\W", "_", plain.upper())
+        while text in found:
+            text += "_"
+        found.append(text)
+    return found
+
+
+class Tables:
+    """The constant arrays of one file, and how many bytes of flash they take."""
+
+    def __init__(self, double: bool) -> None:
+        self._double, self.real_bytes = double, 8 if double else 4
+        self.lines: list[str] = []
+        self.bytes = 0
+
+    def text(self, item: Item) -> str:
+        if isinstance(item, str):
+            return item
+        if isinstance(item, Sequence):
+            return "{" + ", ".join(map(self.text, item)) + "}"
+        if isinstance(item, bool):
+            return str(item).lower()
+        return self._real(item) if isinstance(item, float) else str(item)
+
+    def _real(self, value: float) -> str:
+        if math.isnan(value):
+            return "NO_VALUE"
+        if math.isinf(value) or (not self._double and abs(value) > _LARGEST_SINGLE):
+            return f"{'-' * (value < 0)}(ebse_real)INFINITY"
+        if self._double:
+            return repr(float(value))
+        single = np.float32(value if abs(value) > _LEAST_SINGLE else 0)
+        return np.format_float_scientific(single, unique=True, trim="0") + "F"
+
+    def add(
+        self, kind: str, name: str, items: Iterable[Item], size: int, shared: bool = True
+    ) -> None:
+        """C has no empty arrays, so an empty one gets an item that is never read."""
+        texts = [self.text(item).replace(" ", "\0") for item in items]
+        self.bytes += max(len(texts), 1) * size
+        if not texts:
+            self.lines.append(f"{'static ' * (not shared)}const {kind} {name}[1];")
+            return
+        body = textwrap.fill(
+            ", ".join(texts),
+            100,
+            initial_indent="    ",
+            subsequent_indent="    ",
+            break_long_words=False,
+            break_on_hyphens=False,
+        ).replace("\0", " ")
+        self.lines.append(f"{'static ' * (not shared)}const {kind} {name}[] = {{\n{body}}};")
+
+    def reals(self, name: str, values: Iterable[float], shared: bool = True) -> None:
+        self.add("ebse_real", name, map(float, values), self.real_bytes, shared)
+
+    def matrix(self, name: str, matrix: Array, matters: NDArray[np.bool_]) -> tuple[str, int]:
+        """Keep of each row the stretch from its first entry that `matters` to its last.
+
+        Return the initializer of its `ebse_matrix`, and the number of entries that were kept.
+        """
+        bands, values = [], list[float]()
+        for row, mask in zip(matrix, matters, strict=True):
+            columns = np.flatnonzero(mask).tolist() or [0, -1]
+            bands.append((len(values), columns[0], columns[-1] + 1 - columns[0]))
+            values += row[columns[0] : columns[-1] + 1].tolist()
+        self.add("ebse_band", f"{name}_bands", bands, 8, shared=False)
+        self.reals(f"{name}_values", values, shared=False)
+        self.bytes += 12
+        return f"{{{name}_bands, {name}_values, {len(matrix)}}}", len(values)
