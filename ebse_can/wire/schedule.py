@@ -207,7 +207,7 @@ def _overbooked(plain: Schedule, network: Network, state: Message) -> Schedule:
         max(join, between_states),  # to choose a master, or wait out the last state
         _SYNCS_TO_TAKE_TIME * sync_gap,
         join + 2 * SETTLED_TICKS,
-        max(math.ceil((pages + 1) / allowance), between_states - round(network.rate_hz)),
+        max(math.ceil((pages + 1) / allowance), between_states),
         spacing + heartbeat,  # to say that it runs, and then that it has settled
     )
     return replace(

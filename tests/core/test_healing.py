@@ -81,6 +81,20 @@ def test_one_agent_sends_the_state_after_a_cut():
     assert len(set(senders_of(Kind.STATE, crowded(), cut, seconds=6))) == 1
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_boards_that_boot_apart_ask_for_no_frames(seed):
+    """A request would have everyone send twice, as on a lossy bus."""
+    faults, end_s = faults_of(line(16).network, seed=seed)["boards boot apart"]
+    assert not senders_of(Kind.REQUEST, line(16), *faults, seconds=end_s + 3)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("seed", [1, 3])
+def test_boards_that_boot_apart_get_one_state_and_get_it_once(seed):
+    faults, end_s = faults_of(line(64).network, seed=seed)["boards boot apart"]
+    assert senders_of(Kind.ROUND, line(64), *faults, seconds=end_s + 4) == [0]
+
+
 @pytest.mark.parametrize("share", [0.8, 0.95])
 def test_on_a_busy_bus_peers_are_unheard_at_worst(share):
     running = world(crowded(), during("load", share=share, to_s=8))

@@ -4,9 +4,10 @@ import math
 from collections import deque
 
 from ebse_can.wire.messages import Kind
-from ebse_can.wire.schedule import Schedule
+from ebse_can.wire.schedule import NEVER, Schedule
 
 _SECOND_NS = 1_000_000_000
+_SPARE_STATE_FRAMES = 2  # a tick's frames count from their echo, which comes after its close
 
 
 class Quota:
@@ -25,12 +26,37 @@ class Quota:
         return self.most - len(self._stamps)
 
 
+class PacedQuota(Quota):
+    """It is spent evenly, but for a `burst`.
+
+    Parts of a bus that meet again have not seen each other's frames. If one could spend the whole
+    quota just before that, and one just after, that second would have twice as much.
+    """
+
+    def __init__(self, most: int, burst: int) -> None:
+        super().__init__(most)
+        self._burst, self._frame_ns = burst, _SECOND_NS // most
+        self._spent_until_ns = NEVER
+
+    def count(self, stamp_ns: int) -> None:
+        super().count(stamp_ns)
+        latest_ns = stamp_ns + self._burst * self._frame_ns
+        self._spent_until_ns = min(max(self._spent_until_ns, stamp_ns) + self._frame_ns, latest_ns)
+
+    def left(self, now_ns: int) -> float:
+        ahead = -(-max(self._spent_until_ns - now_ns, 0) // self._frame_ns)
+        return min(super().left(now_ns), self._burst - ahead)
+
+
 class Ledger:
     """An agent's quotas. `time` and `state` are shared, so the others' frames count there too."""
 
     def __init__(self, schedule: Schedule) -> None:
         limits = schedule.quotas or (None, None, None, None)
         self.heartbeats, self.extras, self.time, self.state = map(Quota, limits)
+        if schedule.quotas:
+            a_tick = math.ceil(schedule.quotas.state * schedule.period_ns / _SECOND_NS)
+            self.state = PacedQuota(schedule.quotas.state, a_tick + _SPARE_STATE_FRAMES)
 
     def count(self, kind: Kind, stamp_ns: int) -> None:
         """A housekeeping frame for which we had set nothing aside: a peer's, or a stale one."""

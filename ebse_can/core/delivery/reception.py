@@ -97,17 +97,14 @@ class Reception:
         sequence.accept(seq, held.tick, now)
         return [held]
 
-    def review(self, now: int, reset_tick: int) -> tuple[list[Request], int]:
-        """Return the requests to send, and the tick up to which frames are lost for good.
-
-        Frames from before the last reset are no longer needed.
-        """
+    def review(self, now: int, superseded_until: int) -> tuple[list[Request], int]:
+        """Return the requests to send, and the tick up to which frames are lost for good."""
         requests, lost = [], NEVER
         feasible = self._repair and len(self.with_gaps) <= self._most_repairs
         for sender in sorted(self.with_gaps):
             sequence = self.sequences.get(sender)
             if sequence and sequence.missing:
-                needed = sequence.missing_until > reset_tick
+                needed = sequence.missing_until > superseded_until
                 if not (feasible and needed) or sequence.is_hopeless(now, self._patience_ticks):
                     sequence.give_up()
                 elif span := sequence.request(now, self._retry_ticks):

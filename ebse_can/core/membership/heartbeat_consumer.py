@@ -34,7 +34,7 @@ class Peer:
     heard: int = NEVER  # its last heartbeat
     alive: int = NEVER  # that, or what stands in for one
     dropped: int = NEVER  # when a frame of its was last dropped, as it was not admitted
-    asking_since: int = NEVER  # when it was admitted, or began to want a reset
+    asking_since: int = NEVER  # when it was admitted, or began to want a reset while running
     probe_at: int = NEVER  # when to ask it for a heartbeat
     deadline: int = NEVER  # it is unheard or lost after this
 
@@ -77,7 +77,7 @@ class HeartbeatConsumer:
         if returns and (admits or len(self.unheard) > MOST_OVERDUE_BY_CHANCE):
             self.outage_tick = tick
         changed = admits or phase != peer.phase or (health ^ peer.health) & ~Health.REPAIRING
-        if health & ~peer.health & Health.WANTS_RESET or admits:
+        if admits or (phase == Phase.RUNNING and health & ~peer.health & Health.WANTS_RESET):
             peer.asking_since = tick
         peer.admitted, peer.phase, peer.health, peer.heard = True, phase, health, tick
         peer.alive, peer.probe_at, peer.booted = tick, tick + self._overdue_ticks, False

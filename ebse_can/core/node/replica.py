@@ -254,7 +254,7 @@ class Replica:
 
     def review(self, now: int) -> list[Request]:
         """Notice lost frames and lost peers, and return the requests to send."""
-        requests, lost_until = self.reception.review(now, self.results.last_result)
+        requests, lost_until = self.reception.review(now, self.results.superseded_until)
         running = self.peers.running
         timed_out, overdue = self.peers.review(now, self.reception)
         for rank in timed_out:

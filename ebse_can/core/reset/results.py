@@ -75,6 +75,11 @@ class ResetResults:
         jumps, self.jumps = self.jumps, []
         return jumps
 
+    @property
+    def superseded_until(self) -> int:
+        """No frame up to this tick is needed: a result has made up for it, or will."""
+        return max(self._heard_all_from if self._life.joining else NEVER, self.last_result)
+
     def may_ask(self, tick: int) -> bool:
         """Whether a result that we asked for now would be of use."""
         if self._adopting:

@@ -68,7 +68,9 @@ void ebse_sequence_on_heartbeat(ebse_node *node, ebse_peer *peer, uint8_t seq, e
 }
 
 void ebse_sequence_review(ebse_node *node, ebse_peer *peer) {
-    const bool is_needed = EBSE_REPAIRS && peer->missing_until > node->resets.last_result;
+    const ebse_tick usable_from = node->phase == JOINING ? node->resets.usable_from : NEVER;
+    const bool is_needed =
+        EBSE_REPAIRS && peer->missing_until > MAX(node->resets.last_result, usable_from);
     if (peer->missing && (!is_needed || node->tick - peer->progress >= EBSE_PATIENCE_TICKS)) {
         ebse_sequence_give_up(node, peer);
         return;
