@@ -18,6 +18,7 @@ BENCHMARKS = {
     "line": "32 and 64 stations on an overbooked bus, in virtual time",
     "healing": "how soon those lines have the guarantee again after a fault",
     "worst_tick": "the dearest tick under each fault, against a quiet one",
+    "firmware": "the C node's memory and instructions on a Cortex-M4F, and mixed networks",
     "daemons": "overbooked lines as real daemons, at a modelled bit rate",
     "fit": "fit on the heater recording and on random systems",
     "car": "four daemons play the whole RAV4 recording",

@@ -2,13 +2,14 @@
 
 import random
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from benchmarks.common import table
 from benchmarks.line import line
 from ebse_can.core.protocol import Protocol
+from ebse_can.firmware.compiled import compile_followers
 from ebse_can.network.model import Network
 from ebse_can.sim.faults import Fault, Script
 from ebse_can.sim.world import World
@@ -59,20 +60,27 @@ def busiest_second(frames: list[tuple[int, int]]) -> float:
     )
 
 
-def measure(protocol: Protocol, case: Case, seed: int = 0) -> tuple[float, float]:
-    """Seconds from the faults' end until all have the guarantee for good; housekeeping's peak."""
-    (faults, end_s), blocks, housekeeping = case, [], []
+class Healing(NamedTuple):
+    heal_s: float  # from the faults' end until all have the guarantee for good
+    peak: float  # housekeeping's share of its busiest second
+    frames: int  # all of the run's
+
+
+def measure(protocol: Protocol, case: Case, seed: int = 0) -> Healing:
+    (faults, end_s), blocks, frames = case, [], []
 
     def tap(time_ns: int, frame_id: int, _: bytes) -> None:
-        if (message := protocol.by_id.get(frame_id)) and not message.is_data:
-            housekeeping.append((time_ns, protocol.cost_ns(message)))
+        if message := protocol.by_id.get(frame_id):
+            frames.append((time_ns, message))
 
-    world = World(protocol, seed, Script(faults=[Fault(**f) for f in faults]), [blocks.append], tap)
+    script = Script(faults=[Fault(**each) for each in faults])
+    world = World(protocol, seed, script, [blocks.append], tap, firmware=compile_followers(protocol))
     world.run(end_s + _AFTER_S)
     world.finish()
     without = np.flatnonzero(~np.concatenate([block.guaranteed for block in blocks]).all(axis=1))
     healed_s = (without.max(initial=-1) + 1) / protocol.network.rate_hz
-    return max(0.0, healed_s - end_s), busiest_second(housekeeping)
+    housekeeping = [(t, protocol.cost_ns(message)) for t, message in frames if not message.is_data]
+    return Healing(max(0.0, healed_s - end_s), busiest_second(housekeeping), len(frames))
 
 
 def run(seconds: float | None) -> None:
@@ -81,7 +89,7 @@ def run(seconds: float | None) -> None:
         protocol = line(count)
         for name, case in faults_of(protocol.network).items():
             began_s = time.process_time()
-            heal_s, peak = measure(protocol, case)
+            heal_s, peak, _ = measure(protocol, case)
             took_s = time.process_time() - began_s
             rows.append([count, name, f"{heal_s:.1f} s", f"{peak:.0%}", f"{took_s:.0f} s"])
     table(["stations", "fault", "time to heal", "busiest second", "to simulate"], rows)

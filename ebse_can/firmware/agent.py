@@ -73,12 +73,9 @@ class FirmwareAgent:
     ) -> None:
         self.protocol, self.member, self._network = protocol, member, protocol.network
         self._c = c = compiled.functions
-        real = ctypes.c_double if compiled.double else ctypes.c_float
-        c.probe_values.restype = c.probe_readings.restype = ctypes.POINTER(real)
-        c.probe_applied.restype, c.ebse_transmit.restype = ctypes.POINTER(real), ctypes.c_bool
         self._driven, read = self._network.split_inputs(member)
         self._inputs, self._outputs = self._driven + read, member.outputs
-        self._reals = (real * max(len(self._inputs), len(self._outputs), 1))()
+        self._reals = (compiled.real * max(len(self._inputs), len(self._outputs), 1))()
         self._node = (ctypes.c_int64 * (c.probe_size() // 8))()
         self._frame, self._view = _frame_type(compiled.frame_bytes)(), _View()
         pointer = ctypes.POINTER(type(self._frame))

@@ -24,7 +24,7 @@ _MOST_KEPT = 2000  # compiled agents, of about 50 kB each
 
 class Compiled(NamedTuple):
     functions: ctypes.CDLL
-    double: bool
+    real: type[ctypes.c_float] | type[ctypes.c_double]
     frame_bytes: int
 
 
@@ -62,6 +62,14 @@ def _compile(library: Library, command: list[str]) -> Path:
     return path
 
 
+def _load(path: Path, double: bool, frame_bytes: int) -> Compiled:
+    c, real = ctypes.CDLL(str(path)), ctypes.c_double if double else ctypes.c_float
+    for function in (c.probe_values, c.probe_readings, c.probe_applied):
+        function.restype = ctypes.POINTER(real)
+    c.ebse_transmit.restype = ctypes.c_bool
+    return Compiled(c, real, frame_bytes)
+
+
 def compile_followers(
     protocol: Protocol, double: bool | None = None, only: int | None = None
 ) -> dict[int, Compiled]:
@@ -79,7 +87,7 @@ def compile_followers(
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         paths = list(pool.map(lambda each: _compile(each, command), libraries.values()))
     compiled = {
-        rank: Compiled(ctypes.CDLL(str(path)), double, library.frame_bytes)
+        rank: _load(path, double, library.frame_bytes)
         for (rank, library), path in zip(libraries.items(), paths, strict=True)
     }
     if len(kept := list(_cache().glob("*.so"))) > _MOST_KEPT:

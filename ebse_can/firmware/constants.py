@@ -53,6 +53,7 @@ class Constants:
         self.macros |= {
             "BITRATE": round(file.bus.bitrate),
             "FD": int(file.bus.fd),
+            "DATA_BITRATE": round(file.bus.data_bitrate or 0),
             "EXTENDED_IDS": int(file.bus.extended_ids),
             "FIRST_ID": protocol.ids.start,
             "ID_COUNT": len(protocol.ids),

@@ -39,7 +39,7 @@ def senders_of(kind, chosen, *faults, seconds):
 @pytest.mark.parametrize("case", CASES)
 def test_a_small_line_heals_in_the_time_that_check_prints(case):
     chosen = line(8)
-    heal_s, peak = measure(chosen, faults_of(chosen.network)[case])
+    heal_s, peak, _ = measure(chosen, faults_of(chosen.network)[case])
     assert heal_s <= check_network(chosen.network, Limits())["heal_s"] < 4
     assert peak <= chosen.housekeeping_ceiling < 0.5
 
@@ -48,7 +48,7 @@ def test_a_small_line_heals_in_the_time_that_check_prints(case):
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("stations", [32, 64])
 def test_the_lines_heal_within_4_s_and_stay_healed(stations, case):
-    heal_s, peak = measure(line(stations), faults_of(line(stations).network)[case])
+    heal_s, peak, _ = measure(line(stations), faults_of(line(stations).network)[case])
     assert heal_s < 4
     assert peak < 0.5
 

@@ -64,8 +64,9 @@ typedef float ebse_real;
 /* Tick k starts at k / rate_hz on the network's clock. */
 typedef int64_t ebse_tick;
 
-/* A data frame. Its ID has 29 bits if EBSE_EXTENDED_IDS, and it is CAN FD if EBSE_FD. Pass on no
- * remote frame, and none of the other ID format. Other equipment's IDs are ignored. */
+/* A data frame. Its ID has 29 bits if EBSE_EXTENDED_IDS. It is CAN FD if EBSE_FD, with a bit rate
+ * switch if there is an EBSE_DATA_BITRATE. Pass on no remote frame, and none of the other ID
+ * format. Other equipment's IDs are ignored. */
 typedef struct {
     uint32_t id;
     uint8_t length;

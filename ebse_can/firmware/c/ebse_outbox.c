@@ -124,12 +124,12 @@ void ebse_outbox_on_echo(ebse_node *node, int number, const uint8_t *data, int64
 
 void ebse_outbox_expire(ebse_node *node) {
     ebse_outbox *outbox = &node->outbox;
-    if (outbox->in_controller && node->now_us - outbox->progress_us > EBSE_QUEUE_US) {
+    if ((outbox->in_controller || outbox->is_held_up) &&
+        node->now_us - outbox->progress_us > EBSE_QUEUE_US) {
         outbox->in_controller = 0;
         outbox->is_mute = true;
     }
     if (outbox->waiting && node->now_us - outbox->waiting_us > EBSE_QUEUE_US) {
-        outbox->is_mute |= outbox->progress_us <= outbox->waiting_us;
         while (outbox->waiting) {
             give_up(node, ENTRY(outbox, outbox->seq + --outbox->waiting));
         }
@@ -168,9 +168,10 @@ static bool hand_over(handover *to, int number, const uint8_t *data) {
     to->is_full = to->is_full ||
                   outbox->in_controller >= (outbox->is_mute ? 1 : outbox->mailboxes) ||
                   !to->send(to->context, &frame);
-    if (!to->is_full && !outbox->in_controller++) {
+    if (!outbox->in_controller && !(to->is_full && outbox->is_held_up)) {
         outbox->progress_us = to->node->now_us;
     }
+    outbox->in_controller += !to->is_full;
     return !to->is_full;
 }
 
@@ -264,5 +265,6 @@ bool ebse_transmit(ebse_node *node, ebse_send send, void *context) {
             ebse_heartbeat_on_sent(node, data[7]);
         }
     }
+    node->outbox.is_held_up = to.is_full;
     return to.is_full && !node->outbox.is_mute && node->is_link_up;
 }

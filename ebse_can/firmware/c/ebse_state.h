@@ -113,7 +113,7 @@ typedef struct {
     int64_t waiting_us, progress_us;
     int mailboxes, in_controller, waiting, unechoed, allowance, last_slot;
     uint8_t seq;
-    bool is_mute, has_due;
+    bool is_held_up, is_mute, has_due; /* held up: the last ebse_transmit left frames over */
 } ebse_outbox;
 
 typedef struct {

@@ -1,0 +1,73 @@
+"""The C node: what it costs on a Cortex-M4F, and how mixed networks compare with Python's."""
+
+import statistics
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from benchmarks import healing
+from benchmarks.common import table
+from benchmarks.cortex import COMPILER, Chip, Mirror, has_compiler
+from benchmarks.line import line
+from ebse_can.core.protocol import Protocol
+from ebse_can.firmware.compiled import compile_followers
+from ebse_can.firmware.library import Library
+from ebse_can.network.build import load_network, with_firmware
+from ebse_can.sim.faults import Fault, Script
+from ebse_can.sim.world import World
+
+_QUIET_S, _AFTER_S = 5, 3
+
+
+def mixed(protocol: Protocol, names: list[str] | None = None) -> Protocol:
+    """These agents are firmware, or else all but the first."""
+    network = protocol.network
+    return Protocol(with_firmware(network, names or [each.name for each in network.agents[1:]]))
+
+
+def instructions(protocol: Protocol, chip: Chip, case: healing.Case) -> list[int]:
+    """Of the network's one follower, for each tick: all calls, with every frame in and out."""
+    ((rank, compiled),), (faults, end_s) = compile_followers(protocol).items(), case
+    script = Script(faults=[Fault(**each) for each in faults])
+    world = World(protocol, script=script, firmware={rank: Mirror(compiled, chip).compiled})
+    spent, call = Counter[int](), chip.call
+
+    def counted(name: str, *arguments: int) -> int:
+        before, result = chip.instructions, call(name, *arguments)
+        spent[world.tick] += chip.instructions - before
+        return result
+
+    chip.call = counted
+    world.run(end_s + _AFTER_S)
+    chip.call = call
+    return [count for tick, count in spent.items() if tick >= 0]
+
+
+def _on_the_chip(name: str, protocol: Protocol) -> list[Any]:
+    member = protocol.network.agents[1]
+    protocol = mixed(protocol, [member.name])
+    chip = Chip(Library(protocol, member, double=False))
+    quiet = instructions(protocol, chip, ([], _QUIET_S))
+    stall = {"kind": "stall", "agents": [member.name], "from_s": 1, "to_s": 1.5}
+    cases = healing.faults_of(protocol.network, every_kind=True) | {"it stalls": ([stall], 1.5)}
+    worst = max((max(instructions(protocol, chip, case)), fault) for fault, case in cases.items())
+    sizes = [f"{size / 1000:.1f} kB" for size in (chip.flash, chip.ram, chip.stack)]
+    return [name, *sizes, float(statistics.median(quiet)), float(worst[0]), worst[1]]
+
+
+def _healing() -> Iterator[list[Any]]:
+    in_python = line(32)
+    in_c = mixed(in_python)
+    for fault, case in healing.faults_of(in_python.network).items():
+        python, c = (healing.measure(each, case) for each in (in_python, in_c))
+        yield [fault, f"{python.heal_s:.1f} s", f"{c.heal_s:.1f} s", c.frames / python.frames]
+
+
+def run(seconds: float | None) -> None:
+    if has_compiler():
+        networks = {"cube_budget": Protocol(load_network("cube_budget")), "32 stations": line(32)}
+        titles = "network", "flash", "RAM", "stack", "a quiet tick", "the worst", "its fault"
+        table(titles, (_on_the_chip(*each) for each in networks.items()))
+    else:
+        print(f"{COMPILER} is absent, so the instructions are not counted.")
+    table(["32 stations", "heals in Python", "with 31 in C", "frames, C / Python"], _healing())
