@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from benchmarks import healing
-from benchmarks.common import table
+from benchmarks.common import CONFIGS, table
 from benchmarks.cortex import COMPILER, Chip, Mirror, has_compiler
 from benchmarks.line import line
 from ebse_can.core.protocol import Protocol
@@ -25,34 +25,38 @@ def mixed(protocol: Protocol, names: list[str] | None = None) -> Protocol:
     return Protocol(with_firmware(network, names or [each.name for each in network.agents[1:]]))
 
 
-def instructions(protocol: Protocol, chip: Chip, case: healing.Case) -> list[int]:
-    """Of the network's one follower, for each tick: all calls, with every frame in and out."""
+def instructions(protocol: Protocol, chip: Chip, case: healing.Case) -> tuple[list[int], list[int]]:
+    """Of the network's one follower: all calls of each tick, and of each that had no frame."""
     ((rank, compiled),), (faults, end_s) = compile_followers(protocol).items(), case
     script = Script(faults=[Fault(**each) for each in faults])
     world = World(protocol, script=script, firmware={rank: Mirror(compiled, chip).compiled})
-    spent, call = Counter[int](), chip.call
+    spent, with_frames, call = Counter[int](), set[int](), chip.call
 
     def counted(name: str, *arguments: int) -> int:
         before, result = chip.instructions, call(name, *arguments)
         spent[world.tick] += chip.instructions - before
+        if name in ("ebse_receive", "ebse_sent"):
+            with_frames.add(world.tick)
         return result
 
     chip.call = counted
     world.run(end_s + _AFTER_S)
     chip.call = call
-    return [count for tick, count in spent.items() if tick >= 0]
+    ticks = [tick for tick in spent if tick >= 0]
+    return [spent[t] for t in ticks], [spent[t] for t in ticks if t not in with_frames]
 
 
 def _on_the_chip(name: str, protocol: Protocol) -> list[Any]:
     member = protocol.network.agents[1]
     protocol = mixed(protocol, [member.name])
     chip = Chip(Library(protocol, member, double=False))
-    quiet = instructions(protocol, chip, ([], _QUIET_S))
+    every, quiet = instructions(protocol, chip, ([], _QUIET_S))
     stall = {"kind": "stall", "agents": [member.name], "from_s": 1, "to_s": 1.5}
     cases = healing.faults_of(protocol.network, every_kind=True) | {"it stalls": ([stall], 1.5)}
-    worst = max((max(instructions(protocol, chip, case)), fault) for fault, case in cases.items())
+    worst, fault = max((max(instructions(protocol, chip, c)[0]), f) for f, c in cases.items())
     sizes = [f"{size / 1000:.1f} kB" for size in (chip.flash, chip.ram, chip.stack)]
-    return [name, *sizes, float(statistics.median(quiet)), float(worst[0]), worst[1]]
+    counts = statistics.median(quiet), statistics.mean(every), worst
+    return [name, *sizes, *map(float, counts), fault]
 
 
 def _healing() -> Iterator[list[Any]]:
@@ -65,8 +69,11 @@ def _healing() -> Iterator[list[Any]]:
 
 def run(seconds: float | None) -> None:
     if has_compiler():
-        networks = {"cube_budget": Protocol(load_network("cube_budget")), "32 stations": line(32)}
-        titles = "network", "flash", "RAM", "stack", "a quiet tick", "the worst", "its fault"
+        networks = {
+            "cube_budget": Protocol(load_network(CONFIGS / "cube_budget.toml")),
+            "32 stations": line(32),
+        }
+        titles = "", "flash", "RAM", "stack", "a quiet tick", "the mean", "the worst", "its fault"
         table(titles, (_on_the_chip(*each) for each in networks.items()))
     else:
         print(f"{COMPILER} is absent, so the instructions are not counted.")

@@ -74,7 +74,9 @@ def measure(protocol: Protocol, case: Case, seed: int = 0) -> Healing:
             frames.append((time_ns, message))
 
     script = Script(faults=[Fault(**each) for each in faults])
-    world = World(protocol, seed, script, [blocks.append], tap, firmware=compile_followers(protocol))
+    world = World(
+        protocol, seed, script, [blocks.append], tap, firmware=compile_followers(protocol)
+    )
     world.run(end_s + _AFTER_S)
     world.finish()
     without = np.flatnonzero(~np.concatenate([block.guaranteed for block in blocks]).all(axis=1))

@@ -16,6 +16,7 @@ Item: TypeAlias = float | str | Sequence["Item"]
 """A number, a piece of C, or the members of a struct."""
 
 _LARGEST_SINGLE, _LEAST_SINGLE = 3e38, 1.2e-38
+_BAND_COST = 2  # to begin one takes as long as this many multiplications
 
 
 def identifiers(prefix: str, names: Iterable[str]) -> list[str]:
@@ -79,16 +80,19 @@ class Tables:
         self.add("ebse_real", name, map(float, values), self.real_bytes, shared)
 
     def matrix(self, name: str, matrix: Array, matters: NDArray[np.bool_]) -> tuple[str, int]:
-        """Keep of each row the stretch from its first entry that `matters` to its last.
+        """Keep the stretches of each row whose entries `matter`.
 
-        Return the initializer of its `ebse_matrix`, and the number of entries that were kept.
+        Return the initializer of its `ebse_matrix`, and its cost in multiplications.
         """
         bands, values = [], list[float]()
-        for row, mask in zip(matrix, matters, strict=True):
-            columns = np.flatnonzero(mask).tolist() or [0, -1]
-            bands.append((len(values), columns[0], columns[-1] + 1 - columns[0]))
-            values += row[columns[0] : columns[-1] + 1].tolist()
-        self.add("ebse_band", f"{name}_bands", bands, 8, shared=False)
+        for number, (row, mask) in enumerate(zip(matrix, matters, strict=True)):
+            columns = np.flatnonzero(mask)
+            for band in np.split(columns, np.flatnonzero(np.diff(columns) > _BAND_COST + 1) + 1):
+                if band.size:
+                    bands.append((number, int(band[0]), int(band[-1] + 1 - band[0])))
+                    values += row[band[0] : band[-1] + 1].tolist()
+        self.add("ebse_band", f"{name}_bands", bands, 6, shared=False)
         self.reals(f"{name}_values", values, shared=False)
         self.bytes += 12
-        return f"{{{name}_bands, {name}_values, {len(matrix)}}}", len(values)
+        text = f"{{{name}_bands, {name}_bands + {len(bands)}, {name}_values}}"
+        return text, len(values) + _BAND_COST * len(bands)

@@ -1,17 +1,14 @@
 """One agent's constants: the macros of ebse_network.h, and the tables of ebse_network.c."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
 
 from ebse_can.core.protocol import Protocol
 from ebse_can.firmware.c_text import Item, Tables, identifiers
 from ebse_can.firmware.limits import exact_period_us
 from ebse_can.firmware.margins import Margins
+from ebse_can.firmware.matrices import add_matrices
 from ebse_can.firmware.message_tables import add_messages
-from ebse_can.network.model import Array, Channel, Group, Member
+from ebse_can.network.model import Channel, Group, Member
 from ebse_can.wire.messages import Kind
 from ebse_can.wire.schedule import SETTLED_TICKS
 
@@ -20,10 +17,7 @@ _TICKS = (
     *("heartbeat", "probe", "timeout", "grace", "stale", "late", "patience", "retry", "history"),
     *("sync", "sync_gap", "check_lag", "join", "spacing"),
 )
-_NEGLIGIBLE = {False: 1e-9, True: 1e-15}  # of a check unit, by whether it is in double precision
 _MOST_EXTRAS, _CHECKPOINT_TICKS, _TICKS_AHEAD = 16, 4, 8
-# One call of a replay: how many multiplications it may take, with what each tick costs besides.
-_PRODUCTS_A_CALL, _PRODUCTS_FOR_EACH_ROW, _LEAST_STEPS, _MOST_STEPS = 60_000, 8, 6, 16
 _LONGEST_PACE_NS = 20_000_000
 
 
@@ -32,14 +26,14 @@ class Constants:
 
     def __init__(self, protocol: Protocol, member: Member, double: bool) -> None:
         self._protocol, self._network, self._member = protocol, protocol.network, member
-        self._double, self.tables = double, Tables(double)
+        self.tables = Tables(double)
         self._margins = Margins(protocol, member)
         driven, read = self._network.split_inputs(member)
         self._own_inputs = driven + read
         self.macros: dict[str, float] = {"DOUBLE": int(double), "COMMANDS": len(driven)}
         self._add_sizes()
         self._add_timing()
-        self._add_matrices()
+        self.macros |= add_matrices(self.tables, protocol, member)
         self._add_channels()
         self._add_groups()
         self._add_setpoints()
@@ -98,51 +92,11 @@ class Constants:
             "QUOTA_EXTRAS": min(quotas.extras, _MOST_EXTRAS) if quotas else 0,
         }
 
-    def _matrix(
-        self, name: str, matrix: Array, rows: Sequence[float] = (), columns: Sequence[float] = ()
-    ) -> tuple[str, int]:
-        """`rows` and `columns` are the least that matters in each. It returns the cost too."""
-        sizes = np.outer(rows, np.reciprocal(columns)) if rows and matrix.size else 0.0
-        matters = np.abs(matrix) > _NEGLIGIBLE[self._double] * sizes
-        text, kept = self.tables.matrix(name, matrix, matters)
-        return text, kept + _PRODUCTS_FOR_EACH_ROW * len(matrix)
-
-    def _add_matrices(self) -> None:
-        network, units, turns = self._network, self._protocol.check.units, self._network.turns
-        y, u = ([float(c.resolution) for c in each] for each in (network.outputs, network.inputs))
-        count, none = len(turns.outputs) if turns else 0, np.zeros((0, 0))
-        references = 0 if network.N is None else network.N.shape[1]
-        wanted = turns.wanted if turns and turns.wanted is not None else np.zeros((count, 0))
-        matrices: dict[str, tuple[Any, ...]] = {
-            "a_less_identity": (network.A - np.eye(len(units)), units, units),
-            "b": (network.B, units, u),
-            "c": (network.C, y, units),
-            "f": (none if network.F is None else network.F, u, units),
-            "n": (network.N if references else none,),
-            "turn_counts": (turns.counts if turns else none,),
-            "turn_shifts": (turns.shifts.T if turns else none,),
-            "turns_wanted": (wanted,),
-        }
-        products = 0
-        for name, arguments in matrices.items():
-            text, cost = self._matrix(name, *arguments)
-            self.tables.lines.append(f"const ebse_matrix ebse_{name} = {text};")
-            products += cost * (2 if self.macros["BUDGET"] else 1)  # the share takes them too
-        gains = [self._matrix(f"l{k}", step.L, units, y) for k, step in enumerate(network.cycle)]
-        self.tables.add("ebse_matrix", "ebse_l", [text for text, _ in gains], 0)
-        products += max(cost for _, cost in gains)
-        self.tables.reals("ebse_turns_lowest", turns.lowest if turns else [])
-        self.macros |= {
-            "TURNS": count,
-            "REFERENCES": references,
-            "MOST_STEPS": int(np.clip(_PRODUCTS_A_CALL // products, _LEAST_STEPS, _MOST_STEPS)),
-        }
-
     def _add_channels(self) -> None:
         network, rule, tables = self._network, self._protocol.rule, self.tables
         channels = [*network.outputs, *network.inputs, *(s.channel for s in network.setpoints)]
         tables.add(
-            "ebse_channel", "ebse_channels", map(_channel, channels), 4 * tables.real_bytes + 16
+            "ebse_channel", "ebse_channels", map(_channel, channels), 6 * tables.real_bytes + 8
         )
         held = [math.nan if each is None else each for each in rule.inputs.at_rest]
         tables.reals("ebse_initial", [*network.x0, *held, *rule.setpoints.initial.state])
@@ -175,6 +129,8 @@ class Constants:
         for name, groups in (("sensor", sensors), ("input", inputs)):
             tables.add("ebse_group", f"ebse_{name}_groups", groups, 2 * tables.real_bytes + 16)
             self.macros[f"{name.upper()}_GROUPS"] = len(groups)
+        widths = [len(group.channels) for group in (*member.sensors, *member.actuators)]
+        self.macros["WIDEST_GROUP"] = max(widths, default=1)
         tables.add("uint16_t", "ebse_own_outputs", member.outputs, 2)
         own_inputs = [len(network.outputs) + i for i in self._own_inputs]
         tables.add("uint16_t", "ebse_own_inputs", own_inputs, 2)
@@ -210,7 +166,11 @@ class Constants:
         """Frames are kept for as long as a reset takes, at a rate that only a fault brings."""
         protocol, schedule = self._protocol, self._protocol.schedule
         pages = len(protocol.housekeeping[Kind.STATE][0].pages)
-        groups = sum(max(len(a.sensors + a.actuators), 2) for a in self._network.agents if a.speaks)
+        groups = sum(
+            max((1 if self.macros["BUDGET"] else len(each.sensors)) + len(each.actuators), 2)
+            for each in self._network.agents
+            if each.speaks
+        )
         a_tick = min(len(protocol.worst_case), groups * self.macros["CORRECTION_PARTS"] + 2)
         if schedule.overbooked:
             a_tick = min(a_tick, math.ceil(schedule.period_ns / schedule.frame_ns))
@@ -255,4 +215,5 @@ def _channel(channel: Channel) -> Item:
     """Counting from near the operating point keeps a float's digits for the deviation."""
     zero = channel.count(channel.operating_point)
     reals = channel.resolution, channel.deviation(zero), channel.operating_point, channel.turn
-    return *map(float, reals), zero - channel.low, channel.high - channel.low, channel.measured
+    ends = channel.deviation(channel.low), channel.deviation(channel.high)
+    return *map(float, reals + ends), zero - channel.low, channel.high - channel.low

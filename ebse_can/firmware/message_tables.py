@@ -1,5 +1,6 @@
 """The tables that tell a firmware node what each data frame holds, and which ones are its own."""
 
+import math
 from collections.abc import Sequence
 
 from ebse_can.core.protocol import Protocol
@@ -7,7 +8,13 @@ from ebse_can.firmware.c_text import Item, Tables
 from ebse_can.network.model import Group, Member
 from ebse_can.wire.messages import Kind, Message
 
-_Field = tuple[float, int, int]  # scale, index, bits
+_Field = tuple[float, int, int, bool]  # scale, index, bits, is_measured
+
+
+def _factor(message: Message) -> float:
+    """A power of two, so that it rounds nothing. It leaves equal scales for coarse and fine."""
+    is_dense = message.kind is Kind.CORRECTION and not message.pages
+    return 2.0 ** math.frexp(message.body[0].scale)[1] if is_dense else 1.0
 
 
 def _pages(protocol: Protocol, message: Message) -> tuple[tuple[_Field, ...], ...]:
@@ -21,8 +28,17 @@ def _pages(protocol: Protocol, message: Message) -> tuple[tuple[_Field, ...], ..
             Kind.SETPOINT: len(network.outputs + network.inputs),
         }
         layouts = [([first.get(message.kind, 0) + i for i in message.channels], message.body)]
+    measured = {len(network.outputs) + i for i, each in enumerate(network.inputs) if each.measured}
     return tuple(
-        tuple((float(f.scale), i, f.bits) for i, f in zip(places, fields, strict=False))
+        tuple(
+            (
+                float(field.scale) / _factor(message),
+                i,
+                field.bits,
+                message.is_input and i in measured,
+            )
+            for i, field in zip(places, fields, strict=False)
+        )
         for places, fields in layouts
     )
 
@@ -55,10 +71,10 @@ def add_messages(tables: Tables, protocol: Protocol, member: Member) -> dict[str
         parts = (message.parts[0].id - first_id if message.parts else 0, len(message.parts))
         page_bits = message.body[-1].bits if message.pages else 0
         kind, spans = message.kind.name, ((first_page[layout], len(layout)), parts)
-        messages.append((*spans, kind, message.sender, message.length, page_bits))
+        messages.append((*spans, kind, message.sender, message.length, page_bits, _factor(message)))
     tables.add("ebse_field", "ebse_fields", fields, 2 * tables.real_bytes)
     tables.add("ebse_span", "ebse_pages", pages, 4)
-    tables.add("ebse_message", "ebse_messages", messages, 12)
+    tables.add("ebse_message", "ebse_messages", messages, 8 + 2 * tables.real_bytes)
 
     own = [message for message in data if message.sender == member.rank]
     sampled = [message for message in own if message.kind <= Kind.CORRECTION]

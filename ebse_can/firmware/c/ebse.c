@@ -73,7 +73,8 @@ static void enter_tick(ebse_node *node, ebse_tick tick) {
 /* Whoever has the time before tick 0 runs at once, from x0. */
 static void take_time(ebse_node *node) {
     leave_time(node);
-    const ebse_tick tick = ebse_tick_at(node, node->now_us);
+    const int64_t time_us = ebse_network_time(&node->clock, node->now_us);
+    const ebse_tick tick = ebse_tick_at(node, time_us);
     const ebse_tick first = MAX(tick + 1, 0);
     enter_tick(node, tick);
     node->phase = tick < 0 ? RUNNING : JOINING;
@@ -95,7 +96,7 @@ static void take_time(ebse_node *node) {
         NEVER;
     node->heartbeat.sent = node->heartbeat.due = node->heartbeat.last_frame = NEVER;
     node->heartbeat.is_requested = true;
-    node->due_us = tick < 0 ? ebse_network_time(&node->clock, node->now_us) : node->due_us;
+    node->due_us = tick < 0 ? time_us : node->due_us;
 }
 
 /* Of two nodes with one ID, the one that is further along stays, and then the higher nonce. */
@@ -157,18 +158,17 @@ static void on_heartbeat(ebse_node *node, int sender, const uint8_t *data, ebse_
 
 /* An input is first needed at the next tick's close. */
 static void time_frame(ebse_node *node, ebse_peer *peer, int kind, ebse_tick tick,
-                       int64_t stamp_us) {
+                       int64_t time_us) {
     const ebse_tick needed = tick + (kind == INPUT);
-    const bool is_late =
-        needed <= node->tick - node->is_in_window &&
-        ebse_network_time(&node->clock, stamp_us) > ebse_start_of(needed) + EBSE_WINDOW_US;
+    const bool is_late = needed <= node->tick - node->is_in_window &&
+                         time_us > ebse_start_of(needed) + EBSE_WINDOW_US;
     if (!is_late) {
         peer->lateness = kind == INPUT ? peer->lateness : peer->lateness / 2;
         return;
     }
     node->frames_late++;
     if (EBSE_OVERBOOKED) {
-        ebse_traffic_on_late(node, ebse_tick_at(node, stamp_us), kind == INPUT);
+        ebse_traffic_on_late(node, ebse_tick_at(node, time_us), kind == INPUT);
     }
     if (!EBSE_OVERBOOKED || !(node->traffic.is_congested || kind == INPUT)) {
         peer->lateness = (uint8_t)MIN(peer->lateness + 1, MOST_LATENESS);
@@ -178,7 +178,7 @@ static void time_frame(ebse_node *node, ebse_peer *peer, int kind, ebse_tick tic
 }
 
 static void on_numbered(ebse_node *node, int number, const uint8_t *data, ebse_tick arrival,
-                        int64_t stamp_us) {
+                        int64_t time_us) {
     int sender = 0;
     const int kind = ebse_kind_of(number, &sender);
     ebse_peer *peer = &node->peers.all[sender];
@@ -206,7 +206,7 @@ static void on_numbered(ebse_node *node, int number, const uint8_t *data, ebse_t
         peer->is_owing = ebse_get_bits(data, HEADER_BITS, 1);
     }
     if (is_next && kind != SETPOINT) {
-        time_frame(node, peer, kind, tick, stamp_us);
+        time_frame(node, peer, kind, tick, time_us);
     }
 }
 
@@ -225,8 +225,8 @@ static int note_frame(ebse_node *node, const ebse_frame *frame, int64_t stamp_us
 }
 
 /* After too long a stall, joining anew is quicker than catching up. */
-static ebse_tick follow_time(ebse_node *node, int64_t local_us) {
-    const ebse_tick tick = node->phase == LISTENING ? 0 : ebse_tick_at(node, local_us);
+static ebse_tick follow_time(ebse_node *node, int64_t time_us) {
+    const ebse_tick tick = node->phase == LISTENING ? 0 : ebse_tick_at(node, time_us);
     if (node->phase != LISTENING && tick - node->history.current.state.tick > EBSE_TIMEOUT_TICKS) {
         begin_listening(node);
     } else if (node->phase != LISTENING) {
@@ -244,7 +244,8 @@ void ebse_receive(ebse_node *node, const ebse_frame *frame, uint32_t stamp_us) {
         return;
     }
     const int kind = ebse_kind_of(number, &sender);
-    const ebse_tick arrival = follow_time(node, at_us);
+    const int64_t time_us = ebse_network_time(&node->clock, at_us);
+    const ebse_tick arrival = follow_time(node, time_us);
     if (kind == HEARTBEAT) {
         on_heartbeat(node, sender, data, arrival);
     } else if (sender == EBSE_RANK || ((kind == SYNC || kind == REQUEST) && data[0] != EBSE_TAG)) {
@@ -261,7 +262,7 @@ void ebse_receive(ebse_node *node, const ebse_frame *frame, uint32_t stamp_us) {
             ebse_outbox_on_request(node, data);
         }
     } else if (node->phase != LISTENING) {
-        on_numbered(node, number, data, arrival, at_us);
+        on_numbered(node, number, data, arrival, time_us);
     }
 }
 
@@ -318,14 +319,13 @@ static ebse_duty begin_tick(ebse_node *node, ebse_tick tick) {
 
 ebse_duty ebse_poll(ebse_node *node, uint32_t now_us) {
     node->now_us = MAX(node->now_us, widen(node, now_us));
-    const int64_t time_us =
-        node->clock.is_set ? ebse_network_time(&node->clock, node->now_us) : node->now_us;
+    const int64_t time_us = ebse_network_time(&node->clock, node->now_us);
     if (time_us < node->due_us || node->phase == LEAVING) {
         return EBSE_IDLE;
     }
     ebse_outbox_expire(node);
     node->history.steps_left = EBSE_MOST_STEPS;
-    const ebse_tick tick = follow_time(node, node->now_us);
+    const ebse_tick tick = follow_time(node, time_us);
     if (node->phase == LISTENING) {
         say_that_we_listen(node);
         return EBSE_ACT;
@@ -348,8 +348,7 @@ ebse_duty ebse_poll(ebse_node *node, uint32_t now_us) {
 }
 
 uint32_t ebse_deadline(const ebse_node *node) {
-    const int64_t due_us =
-        node->clock.is_set ? ebse_local_time(&node->clock, node->due_us) + 1 : node->due_us;
+    const int64_t due_us = ebse_local_time(&node->clock, node->due_us) + 1;
     return (uint32_t)MAX(node->now_us, MIN(due_us, node->now_us + LONGEST_SLEEP_US));
 }
 

@@ -16,14 +16,15 @@ static int64_t magnitude(int64_t value) {
 }
 
 static int64_t floor_divide(int64_t value, int64_t divisor) {
-    return (value < 0 ? value - divisor + 1 : value) / divisor;
+    const int64_t quotient = (int64_t)((uint64_t)(value < 0 ? ~value : value) / (uint64_t)divisor);
+    return value < 0 ? ~quotient : quotient;
 }
 
 /* EBSE_EXACT_TICKS ticks take exactly EBSE_EXACT_US, so no error adds up. */
 int64_t ebse_start_of(ebse_tick tick) {
     const int64_t rounds = floor_divide(tick, EBSE_EXACT_TICKS);
     const int64_t rest = (tick - rounds * EBSE_EXACT_TICKS) * EBSE_EXACT_US;
-    return rounds * EBSE_EXACT_US + (rest + EBSE_EXACT_TICKS - 1) / EBSE_EXACT_TICKS;
+    return rounds * EBSE_EXACT_US + floor_divide(rest + EBSE_EXACT_TICKS - 1, EBSE_EXACT_TICKS);
 }
 
 /* Most chips convert only 32 bits in hardware. */
@@ -34,6 +35,7 @@ static int64_t drift(int64_t elapsed_us, float rate) {
     return (int64_t)(int32_t)((float)(int32_t)(elapsed_us / 1048576) * rate * 64.0F) * 16384;
 }
 
+/* With no network time yet, that is the local time. */
 int64_t ebse_network_time(const ebse_clock *clock, int64_t local_us) {
     const int64_t elapsed_us = local_us - clock->local_us;
     return clock->network_us + elapsed_us + drift(elapsed_us, clock->rate);
@@ -44,14 +46,14 @@ int64_t ebse_local_time(const ebse_clock *clock, int64_t network_us) {
     return clock->local_us + elapsed_us - drift(elapsed_us, clock->rate / (1.0F + clock->rate));
 }
 
-ebse_tick ebse_tick_at(const ebse_node *node, int64_t local_us) {
-    const int64_t time_us = ebse_network_time(&node->clock, local_us);
+/* At this time of the network's clock. */
+ebse_tick ebse_tick_at(const ebse_node *node, int64_t time_us) {
     if (time_us >= node->start_us && time_us < node->next_start_us + EBSE_PERIOD_US - 1) {
         return node->tick + (time_us >= node->next_start_us);
     }
     const int64_t rounds = floor_divide(time_us, EBSE_EXACT_US);
     const int64_t rest_us = time_us - rounds * EBSE_EXACT_US;
-    return rounds * EBSE_EXACT_TICKS + rest_us * EBSE_EXACT_TICKS / EBSE_EXACT_US;
+    return rounds * EBSE_EXACT_TICKS + floor_divide(rest_us * EBSE_EXACT_TICKS, EBSE_EXACT_US);
 }
 
 void ebse_clock_forget(ebse_clock *clock) {
@@ -101,7 +103,7 @@ static void follow(ebse_clock *clock, int master) {
 
 /* For how long a sender's times have agreed with each other. */
 static int64_t steady_us(ebse_source *source, int64_t local_us, int64_t network_us) {
-    const int64_t allowed_us = GATE_US + magnitude(local_us - source->claim_us) / 1000;
+    const int64_t allowed_us = GATE_US + magnitude(local_us - source->claim_us) / 1024;
     if (!source->has_claim || magnitude(network_us - local_us - source->offset_us) > allowed_us) {
         source->since_us = local_us;
     }

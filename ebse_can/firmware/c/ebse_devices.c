@@ -25,8 +25,8 @@ void ebse_devices_restart(ebse_node *node, bool from_x0) {
 }
 
 static bool is_in_range(int channel, ebse_real deviation) {
-    return deviation > ebse_deviation(channel, -1) &&
-           deviation < ebse_deviation(channel, ebse_channels[channel].top + 1);
+    const ebse_channel *each = &ebse_channels[channel];
+    return deviation > each->low - each->resolution && deviation < each->high + each->resolution;
 }
 
 static bool is_stuck(ebse_devices *devices, int number, const ebse_real *readings) {
@@ -116,7 +116,7 @@ void ebse_devices_command(ebse_node *node, ebse_real *inputs) {
     }
     devices->is_safe = EBSE_COMMANDS && (!is_patient || devices->stop != NO_STOP);
     if (EBSE_COMMANDS && has_estimate) {
-        ebse_control(state, ebse_own_inputs, EBSE_COMMANDS, devices->commands);
+        ebse_control(&ebse_own_commands, state, devices->commands);
     }
     for (int place = 0; place < EBSE_COMMANDS; place++) {
         const int channel = ebse_own_inputs[place];

@@ -48,23 +48,28 @@ enum {
 
 /* ---- The tables, which ebse_network.c fills ---- */
 
-/* Of each row, only the stretch that is not zero is kept. */
+/* A stretch of a row. What is in no band is zero. */
 typedef struct {
-    uint32_t at;
-    uint16_t first, length;
+    uint16_t row, first, length;
 } ebse_band;
 
 typedef struct {
-    const ebse_band *bands;
-    const ebse_real *values;
-    int rows;
+    const ebse_band *bands, *end;
+    const ebse_real *values; /* of one band after the other */
 } ebse_matrix;
+
+/* The rows of F and N for some inputs. */
+typedef struct {
+    ebse_matrix f, n;
+    const uint16_t *channels;
+    int count;
+} ebse_controller;
 
 /* An output, an input or a set-point. Its deviation is (raw - zero) * resolution + rest. */
 typedef struct {
     ebse_real resolution, rest, operating_point, turn;
+    ebse_real low, high; /* the deviations at raw 0 and at `top` */
     int32_t zero, top;
-    bool is_measured;
 } ebse_channel;
 
 enum { INPUTS_AT = EBSE_OUTPUTS, SETPOINTS_AT = INPUTS_AT + EBSE_INPUTS };
@@ -74,6 +79,7 @@ typedef struct {
     ebse_real scale;
     uint16_t index;
     uint8_t bits;
+    bool is_measured; /* of an input */
 } ebse_field;
 
 typedef struct {
@@ -85,6 +91,7 @@ typedef struct {
     ebse_span pages; /* in ebse_pages, each of which is a span of ebse_fields */
     ebse_span parts; /* the messages that carry one wide group together */
     uint8_t kind, sender, length, page_bits;
+    ebse_real factor; /* of its fields' scales, as coarse and fine corrections share their fields */
 } ebse_message;
 
 /* A message that we can send, and the groups of ours that it carries. */
@@ -116,7 +123,8 @@ typedef struct {
     bool speaks, is_follower;
 } ebse_agent;
 
-extern const ebse_matrix ebse_a_less_identity, ebse_b, ebse_c, ebse_f, ebse_n, ebse_l[];
+extern const ebse_matrix ebse_a_less_identity, ebse_b, ebse_c, ebse_gains[];
+extern const ebse_controller ebse_all_commands, ebse_own_commands;
 extern const ebse_matrix ebse_turn_counts, ebse_turn_shifts, ebse_turns_wanted;
 extern const ebse_real ebse_turns_lowest[], ebse_initial[], ebse_operating_point[];
 extern const ebse_real ebse_per_check_unit[], ebse_limits[], ebse_sizes[], ebse_safe[];
@@ -161,15 +169,14 @@ uint32_t ebse_digest(const float *values);
 int64_t ebse_start_of(ebse_tick tick);
 int64_t ebse_network_time(const ebse_clock *clock, int64_t local_us);
 int64_t ebse_local_time(const ebse_clock *clock, int64_t network_us);
-ebse_tick ebse_tick_at(const ebse_node *node, int64_t local_us);
+ebse_tick ebse_tick_at(const ebse_node *node, int64_t time_us);
 void ebse_clock_forget(ebse_clock *clock);
 bool ebse_clock_on_sync(ebse_clock *clock, int sender, const uint8_t *data, int64_t stamp_us);
 void ebse_clock_review(ebse_node *node, int claimed_master);
 
 /* ---- ebse_observer.c ---- */
 
-ebse_real ebse_row(const ebse_matrix *matrix, int row, const ebse_real *vector);
-void ebse_control(const ebse_state *state, const uint16_t *inputs, int count, ebse_real *out);
+void ebse_control(const ebse_controller *controller, const ebse_state *state, ebse_real *out);
 void ebse_predict(ebse_node *node, ebse_cursor *cursor);
 void ebse_correct(ebse_node *node, ebse_cursor *cursor);
 

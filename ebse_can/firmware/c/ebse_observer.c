@@ -6,61 +6,80 @@
 #define LARGEST_ESTIMATE REAL(1e18)
 #define LARGEST_CHECK REAL(2e9)
 
-ebse_real ebse_row(const ebse_matrix *matrix, int row, const ebse_real *vector) {
-    const ebse_band band = matrix->bands[row];
-    const ebse_real *value = matrix->values + band.at;
-    const ebse_real *end = value + band.length;
-    ebse_real sum = 0;
-    for (vector += band.first; value != end; value++, vector++) {
-        sum += *value * *vector;
+/* What the next share is made of: this one, our innovations, and our untold inputs. */
+enum { INNOVATIONS_AT = EBSE_BUDGET ? EBSE_ORDER : 0, UNTOLD_AT = INNOVATIONS_AT + EBSE_READINGS };
+
+/* Tuned: most of a tick is spent here. */
+static void add_product(const ebse_matrix *matrix, const ebse_real *vector, ebse_real *sum) {
+    const ebse_real *value = matrix->values;
+    for (const ebse_band *band = matrix->bands; band != matrix->end; band++) {
+        const ebse_real *factor = vector + band->first;
+        const ebse_real *end = factor + band->length;
+        ebse_real total = sum[band->row];
+        do {
+            total += *value++ * *factor++;
+        } while (factor != end);
+        sum[band->row] = total;
     }
-    return sum;
 }
 
-static void add_product(const ebse_matrix *matrix, const ebse_real *vector, ebse_real *sum) {
-    for (int row = 0; row < matrix->rows; row++) {
-        sum[row] += ebse_row(matrix, row, vector);
-    }
+static ebse_real kept_finite(ebse_real value) {
+    return MATH(fabs)(value) < LARGEST_ESTIMATE
+               ? value
+               : ebse_clamp(value, -LARGEST_ESTIMATE, LARGEST_ESTIMATE);
 }
 
 /* x = A x + B u. Adding the change keeps more digits than multiplying by A would. */
 static void propagate(ebse_real *x, const ebse_real *u) {
-    ebse_real change[EBSE_ORDER];
+    ebse_real change[EBSE_ORDER] = {0};
+    ebse_real turns[EBSE_SOME(EBSE_TURNS)] = {0};
+    add_product(&ebse_a_less_identity, x, change);
+    add_product(&ebse_b, u, change);
     for (int i = 0; i < EBSE_ORDER; i++) {
-        change[i] = ebse_row(&ebse_a_less_identity, i, x) + ebse_row(&ebse_b, i, u);
+        x[i] = kept_finite(x[i] + change[i]);
     }
-    for (int i = 0; i < EBSE_ORDER; i++) {
-        x[i] = ebse_clamp(x[i] + change[i], -LARGEST_ESTIMATE, LARGEST_ESTIMATE);
+    if (EBSE_TURNS) {
+        add_product(&ebse_turn_counts, x, turns);
+        for (int i = 0; i < EBSE_TURNS; i++) {
+            turns[i] = -MATH(floor)(turns[i] - ebse_turns_lowest[i]);
+        }
+        add_product(&ebse_turn_shifts, turns, x);
     }
 }
 
+/* L under the paper's rule, and the share's whole step under the budget rule. */
 static const ebse_matrix *gain_at(ebse_tick tick) {
-    return &ebse_l[EBSE_CYCLE > 1 ? ebse_modulo(tick, EBSE_CYCLE) : 0];
+    return &ebse_gains[EBSE_CYCLE > 1 ? ebse_modulo(tick, EBSE_CYCLE) : 0];
 }
 
-/* These inputs of sat(F x + N r), or with no list the first `count`. */
-void ebse_control(const ebse_state *state, const uint16_t *inputs, int count, ebse_real *out) {
+/* sat(F x + N r) */
+void ebse_control(const ebse_controller *controller, const ebse_state *state, ebse_real *out) {
     ebse_real nearest[EBSE_TURNS ? EBSE_ORDER : 1];
     ebse_real references[EBSE_SOME(EBSE_REFERENCES)] = {0};
     const ebse_real *x = state->values;
+    for (int i = 0; i < controller->count; i++) {
+        out[i] = 0;
+    }
     if (EBSE_REFERENCES) {
         ebse_references(state, references);
+        add_product(&controller->n, references, out);
     }
     if (EBSE_TURNS) { /* the controller goes the short way round */
-        ebse_real turns[EBSE_SOME(EBSE_TURNS)];
+        ebse_real turns[EBSE_SOME(EBSE_TURNS)] = {0};
+        ebse_real wanted[EBSE_SOME(EBSE_TURNS)] = {0};
+        add_product(&ebse_turn_counts, x, turns);
+        add_product(&ebse_turns_wanted, references, wanted);
         for (int i = 0; i < EBSE_TURNS; i++) {
-            turns[i] = MATH(rint)(ebse_row(&ebse_turns_wanted, i, references) -
-                                  ebse_row(&ebse_turn_counts, i, x));
+            turns[i] = MATH(rint)(wanted[i] - turns[i]);
         }
         memcpy(nearest, x, sizeof nearest);
         add_product(&ebse_turn_shifts, turns, nearest);
         x = nearest;
     }
-    for (int place = 0; place < count; place++) {
-        const int i = inputs ? inputs[place] - INPUTS_AT : place;
-        const ebse_real forward = EBSE_REFERENCES ? ebse_row(&ebse_n, i, references) : 0;
-        out[place] = ebse_clamp(ebse_row(&ebse_f, i, x) + forward, ebse_deviation(INPUTS_AT + i, 0),
-                                ebse_deviation(INPUTS_AT + i, ebse_channels[INPUTS_AT + i].top));
+    add_product(&controller->f, x, out);
+    for (int i = 0; i < controller->count; i++) {
+        const ebse_channel *channel = &ebse_channels[controller->channels[i]];
+        out[i] = ebse_clamp(out[i], channel->low, channel->high);
     }
 }
 
@@ -68,7 +87,7 @@ void ebse_control(const ebse_state *state, const uint16_t *inputs, int count, eb
 static void expect_inputs(const ebse_node *node, ebse_state *state, ebse_real *expected) {
     ebse_real *held = &state->values[EBSE_HELD_AT];
     if (EBSE_PREDICTS_INPUTS) {
-        ebse_control(state, NULL, EBSE_INPUTS, expected);
+        ebse_control(&ebse_all_commands, state, expected);
     }
     for (int i = 0; i < EBSE_INPUTS; i++) {
         expected[i] = EBSE_PREDICTS_INPUTS && isnan(held[i]) ? expected[i] : held[i];
@@ -90,72 +109,66 @@ static void expect_inputs(const ebse_node *node, ebse_state *state, ebse_real *e
         const bool stays = !EBSE_PREDICTS_INPUTS || ebse_get_bits(frames[at].data, reader.at, 1);
         for (const ebse_field *field = first; field < reader.end; field++) {
             const int i = field->index - INPUTS_AT;
-            held[i] = stays || ebse_channels[field->index].is_measured ? expected[i] : NO_VALUE;
+            held[i] = stays || field->is_measured ? expected[i] : NO_VALUE;
         }
     }
 }
 
-/* Account for what our inputs differed from what was expected. */
-static void follow_untold(const ebse_node *node, ebse_cursor *cursor, const ebse_real *expected) {
+/* What our inputs differed from the expected ones. Beyond its threshold, that is a remainder. */
+static void find_untold(const ebse_node *node, ebse_cursor *cursor, const ebse_real *expected,
+                        ebse_real *untold) {
     const ebse_tick tick = cursor->state.tick;
-    ebse_real own[EBSE_SOME(EBSE_OWN_INPUTS)] = {0};
-    ebse_real all[EBSE_SOME(EBSE_INPUTS)] = {0};
     for (int place = 0; place < EBSE_OWN_INPUTS; place++) {
-        const int i = ebse_own_inputs[place] - INPUTS_AT;
         const ebse_real applied = RECORD(node, tick)->applied[place];
-        all[i] = own[place] = isnan(applied) ? 0 : applied - expected[i];
-    }
-    if (EBSE_BUDGET) {
-        propagate(cursor->state.share, all);
+        untold[place] = isnan(applied) ? 0 : applied - expected[ebse_own_inputs[place] - INPUTS_AT];
     }
     for (int i = 0; !EBSE_BUDGET && i < EBSE_INPUT_GROUPS; i++) {
         const ebse_group *group = &ebse_input_groups[i];
-        const ebse_real excess = ebse_excess(group, own, ebse_part_kept(node, tick));
+        const ebse_real excess = ebse_excess(group, untold, ebse_part_kept(node, tick));
         cursor->overshoot += excess > 0 ? group->gain * excess : 0;
     }
 }
 
-/* z += L (our innovations - C z) */
-static void grow_share(const ebse_node *node, ebse_cursor *cursor) {
-    ebse_real own[EBSE_SOME(EBSE_READINGS)] = {0};
-    ebse_real all[EBSE_OUTPUTS];
-    for (int i = 0; i < EBSE_OUTPUTS; i++) {
-        all[i] = -ebse_row(&ebse_c, i, cursor->state.share);
+/* z = (I - L C) (A z + B untold) + L innovations, as one product. `terms` has the untold inputs. */
+static void grow_share(const ebse_node *node, ebse_cursor *cursor, ebse_real *terms) {
+    ebse_real *share = cursor->state.share;
+    ebse_innovations(node, cursor, &terms[INNOVATIONS_AT]);
+    for (int i = INNOVATIONS_AT; i < UNTOLD_AT; i++) {
+        terms[i] = isnan(terms[i]) ? 0 : terms[i];
     }
-    ebse_innovations(node, cursor, own);
-    for (int place = 0; place < EBSE_READINGS; place++) {
-        all[ebse_own_outputs[place]] += isnan(own[place]) ? 0 : own[place];
+    for (int i = 0; i < INNOVATIONS_AT; i++) {
+        terms[i] = kept_finite(share[i]);
+        share[i] = 0;
     }
-    add_product(gain_at(cursor->state.tick), all, cursor->state.share);
+    add_product(gain_at(cursor->state.tick), terms, share);
 }
 
 /* From a tick's estimate to the next tick's prediction. */
 void ebse_predict(ebse_node *node, ebse_cursor *cursor) {
     ebse_state *state = &cursor->state;
-    ebse_real previous[EBSE_PLACES ? EBSE_ORDER : 1];
-    memcpy(previous, state->values, sizeof previous);
+    ebse_real previous[EBSE_PLACES ? EBSE_OUTPUTS : 1] = {0};
+    ebse_real terms[EBSE_SOME(UNTOLD_AT + EBSE_OWN_INPUTS)];
+    for (int place = 0; place < EBSE_OWN_INPUTS; place++) {
+        terms[UNTOLD_AT + place] = 0;
+    }
+    if (EBSE_PLACES) {
+        add_product(&ebse_c, state->values, previous);
+    }
     cursor->overshoot = 0;
     if (state->tick >= 0) {
-        ebse_real expected[EBSE_SOME(EBSE_INPUTS)] = {0};
-        ebse_real turns[EBSE_SOME(EBSE_TURNS)] = {0};
+        ebse_real expected[EBSE_SOME(EBSE_INPUTS)];
         expect_inputs(node, state, expected);
-        follow_untold(node, cursor, expected);
+        find_untold(node, cursor, expected, &terms[UNTOLD_AT]);
         propagate(state->values, expected);
-        for (int i = 0; i < EBSE_TURNS; i++) {
-            turns[i] =
-                -MATH(floor)(ebse_row(&ebse_turn_counts, i, state->values) - ebse_turns_lowest[i]);
-        }
-        add_product(&ebse_turn_shifts, turns, state->values);
     }
     state->tick++;
-    for (int i = 0; i < EBSE_OUTPUTS; i++) {
-        cursor->predicted[i] = ebse_row(&ebse_c, i, state->values);
-    }
+    memset(cursor->predicted, 0, sizeof cursor->predicted);
+    add_product(&ebse_c, state->values, cursor->predicted);
     if (EBSE_SETPOINTS || EBSE_LATCH) {
         ebse_advance_setpoints(node, cursor, previous);
     }
     if (EBSE_BUDGET) {
-        grow_share(node, cursor);
+        grow_share(node, cursor, terms);
     }
 }
 
@@ -166,8 +179,8 @@ static void add_corrections(const ebse_node *node, ebse_state *state) {
         ebse_reader reader = ebse_read(frames[at].message, frames[at].data);
         while (message->kind == CORRECTION && reader.field < reader.end) {
             const ebse_field *field = reader.field;
-            const ebse_real change =
-                field->scale * (ebse_real)ebse_next(&reader, frames[at].data, true);
+            const ebse_real change = message->factor * field->scale *
+                                     (ebse_real)ebse_next(&reader, frames[at].data, true);
             state->values[field->index] += change;
             state->share[EBSE_BUDGET ? field->index : 0] -=
                 message->sender == EBSE_RANK ? change : 0;
@@ -218,7 +231,7 @@ static void note_check_value(const ebse_state *state, ebse_record *record) {
     }
     sum /= 128;
     if (MATH(fabs)(sum) > LARGEST_CHECK) {
-        sum -= 65536 * MATH(floor)(sum / 65536);
+        sum -= 65536 * MATH(rint)(sum / 65536);
     }
     sum = ebse_clamp(sum + (sum < 0 ? REAL(-0.5) : REAL(0.5)), -LARGEST_CHECK, LARGEST_CHECK);
     record->check = (uint16_t)(int32_t)sum;

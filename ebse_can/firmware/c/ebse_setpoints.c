@@ -59,7 +59,7 @@ static void follow_plant(ebse_cursor *cursor, const ebse_real *previous) {
         const ebse_real output = cursor->predicted[ramp->output];
         ebse_real value = values[EBSE_TARGETS_AT + j];
         if (EBSE_PLACES && isfinite(ramp->step) && ramp->ratio != 0) {
-            const ebse_real moved = output - ebse_row(&ebse_c, ramp->output, previous);
+            const ebse_real moved = output - previous[ramp->output];
             value = ebse_short_way(ramp->output, moved) / ramp->ratio;
         } else if (isfinite(ramp->step)) {
             value += short_way(j, output - value);
@@ -84,7 +84,7 @@ static void follow_targets(ebse_real *values) {
     }
 }
 
-/* The cursor has its tick's prediction, and `previous` is the estimate before. */
+/* The cursor has its tick's prediction, and `previous` has the outputs of the estimate before. */
 void ebse_advance_setpoints(const ebse_node *node, ebse_cursor *cursor, const ebse_real *previous) {
     ebse_state *state = &cursor->state;
     const ebse_stored *frames = node->history.frames;

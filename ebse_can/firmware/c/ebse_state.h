@@ -1,7 +1,8 @@
 /* The layout of ebse_node, which is here only so that you can declare one. Include ebse.h.
  *
  * Times are microseconds of the local clock, widened so that they never wrap. Vectors are
- * deviations from the operating point. */
+ * deviations from the operating point. Large arrays come last, since a near field takes less code.
+ */
 
 #ifndef EBSE_H
 #include "ebse.h"
@@ -51,17 +52,17 @@ typedef struct {
 
 /* Whole states are kept only of every fourth tick. A replay computes forward from one of those. */
 typedef struct {
-    ebse_state before;   /* the tick before the current one */
-    ebse_cursor current; /* its estimate is the prediction until it `is_corrected` */
-    ebse_cursor replay;
-    ebse_state checkpoints[EBSE_CHECKPOINTS];
-    ebse_record records[EBSE_RECORDS];
-    ebse_stored frames[EBSE_STORED_FRAMES];
     ebse_tick oldest, newest;
     ebse_tick changed; /* the first tick to be computed again */
     uint16_t free;     /* the first of the unused frames */
     int steps_left;    /* in this call */
     bool is_corrected, is_replaying, is_behind;
+    ebse_cursor current; /* its estimate is the prediction until it `is_corrected` */
+    ebse_state before;   /* the tick before the current one */
+    ebse_cursor replay;
+    ebse_record records[EBSE_RECORDS];
+    ebse_stored frames[EBSE_STORED_FRAMES];
+    ebse_state checkpoints[EBSE_CHECKPOINTS];
 } ebse_history;
 
 /* A sender of sync frames: its last one, and since when its time has been steady. */
@@ -93,10 +94,10 @@ typedef struct {
 } ebse_peer;
 
 typedef struct {
-    ebse_peer all[EBSE_AGENTS];
     ebse_tick busy, alive, missed, outage; /* what may explain a peer's silence */
     ebse_tick loss, lossy; /* when a frame was last lost, and last not in an outage */
     bool has_gaps, has_late_frame;
+    ebse_peer all[EBSE_AGENTS];
 } ebse_peers;
 
 typedef struct {
@@ -108,12 +109,12 @@ typedef struct {
 
 /* Our numbered frames are a ring: those that have left, and from `seq` on those that wait. */
 typedef struct {
-    ebse_outgoing log[EBSE_LOGGED_FRAMES];
-    int64_t free_us[EBSE_SOME(EBSE_QUOTA_HEARTBEATS + EBSE_QUOTA_EXTRAS)]; /* of each quota frame */
     int64_t waiting_us, progress_us;
     int mailboxes, in_controller, waiting, unechoed, allowance, last_slot;
     uint8_t seq;
     bool is_held_up, is_mute, has_due; /* held up: the last ebse_transmit left frames over */
+    int64_t free_us[EBSE_SOME(EBSE_QUOTA_HEARTBEATS + EBSE_QUOTA_EXTRAS)]; /* of each quota frame */
+    ebse_outgoing log[EBSE_LOGGED_FRAMES];
 } ebse_outbox;
 
 typedef struct {
@@ -188,9 +189,9 @@ struct ebse_node {
     ebse_account account;
     ebse_heartbeat heartbeat;
     ebse_traffic traffic;
-    ebse_outbox outbox;
-    ebse_peers peers;
     ebse_resets resets;
+    ebse_peers peers;
+    ebse_outbox outbox;
     ebse_history history;
 };
 

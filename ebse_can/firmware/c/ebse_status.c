@@ -41,7 +41,7 @@ void ebse_account_on_news(ebse_node *node, ebse_tick tick) {
 /* The tables go by powers of two. */
 static int doublings(int32_t ticks) {
     int count = 0;
-    for (; ticks > 1; ticks /= 2) {
+    for (; ticks > 1; ticks >>= 1) {
         count++;
     }
     return count;
@@ -130,7 +130,8 @@ static uint32_t faults_of_peer(const ebse_node *node, int rank) {
     if (!IS_RUNNING(peer)) {
         return speaks && rank != EBSE_RANK ? EBSE_PEER_LOST : 0;
     }
-    return faults_from(peer->health, speaks) | (speaks && peer->is_unheard ? EBSE_PEER_UNHEARD : 0);
+    return (peer->health & FAULT_FLAGS ? faults_from(peer->health, speaks) : 0) |
+           (speaks && peer->is_unheard ? EBSE_PEER_UNHEARD : 0);
 }
 
 /* All agents have the same estimate, so all find this on the same tick. */

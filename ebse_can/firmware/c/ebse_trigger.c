@@ -14,6 +14,9 @@ ebse_real ebse_part_kept(const ebse_node *node, ebse_tick tick) {
 /* By how much a group's norm is over its threshold. NAN if it has no values. */
 ebse_real ebse_excess(const ebse_group *group, const ebse_real *differences, ebse_real kept) {
     ebse_real squares = 0;
+    if (EBSE_WIDEST_GROUP == 1) { /* then sqrt need not be linked */
+        return MATH(fabs)(differences[group->members.first]) - group->threshold * kept;
+    }
     for (int i = group->members.first; i < group->members.first + group->members.count; i++) {
         squares += differences[i] * differences[i];
     }
@@ -30,8 +33,9 @@ void ebse_innovations(const ebse_node *node, const ebse_cursor *cursor, ebse_rea
 }
 
 bool ebse_is_over_budget(const ebse_real *share, ebse_real kept) {
+    const ebse_real part = kept * PART_USED;
     for (int i = 0; EBSE_BUDGET && i < EBSE_ORDER; i++) {
-        if (MATH(fabs)(share[i]) >= ebse_limits[i] * kept * PART_USED) {
+        if (MATH(fabs)(share[i]) >= ebse_limits[i] * part) {
             return true;
         }
     }
@@ -84,9 +88,12 @@ static ebse_real largest_digit(const ebse_field *field) {
     return (ebse_real)(((int32_t)1 << (field->bits - 1)) - 1);
 }
 
-static bool holds(ebse_span page, const ebse_real *share) {
-    for (const ebse_field *field = &ebse_fields[page.first]; page.count--; field++) {
-        if (MATH(fabs)(share[field->index]) >= (largest_digit(field) + REAL(0.5)) * field->scale) {
+static bool holds(const ebse_message *message, int page, const ebse_real *share) {
+    const ebse_span fields = ebse_pages[message->pages.first + page];
+    for (int i = fields.first; i < fields.first + fields.count; i++) {
+        const ebse_field *field = &ebse_fields[i];
+        const ebse_real most = (largest_digit(field) + REAL(0.5)) * message->factor * field->scale;
+        if (MATH(fabs)(share[field->index]) >= most) {
             return false;
         }
     }
@@ -100,10 +107,10 @@ static bool fill_digits(int number, uint8_t *data, ebse_real *share) {
     for (; reader.field < reader.end; reader.at += reader.field->bits, reader.field++) {
         const ebse_field *field = reader.field;
         const ebse_real most = largest_digit(field);
-        const ebse_real digit =
-            MATH(rint)(ebse_clamp(share[field->index] / field->scale, -most, most));
+        const ebse_real scale = ebse_messages[number].factor * field->scale;
+        const ebse_real digit = MATH(rint)(ebse_clamp(share[field->index] / scale, -most, most));
         ebse_put_bits(data, reader.at, field->bits, (uint32_t)(int32_t)digit);
-        share[field->index] -= digit * field->scale;
+        share[field->index] -= digit * scale;
         any |= digit != 0;
     }
     return any;
@@ -113,8 +120,8 @@ static bool fill_digits(int number, uint8_t *data, ebse_real *share) {
 static void send_corrections(ebse_node *node, ebse_real *share, ebse_real kept) {
     int scale = 0;
     for (int i = 0; i < EBSE_AFTER_SAMPLE - EBSE_CORRECTION_PARTS; i++) {
-        const ebse_span page = ebse_pages[ebse_messages[ebse_after_sample[i].message].pages.first];
-        scale = holds(page, share) ? scale : i / EBSE_CORRECTION_PARTS + 1;
+        const ebse_message *message = &ebse_messages[ebse_after_sample[i].message];
+        scale = holds(message, 0, share) ? scale : i / EBSE_CORRECTION_PARTS + 1;
     }
     for (; scale >= 0 && ebse_is_over_budget(share, kept); scale--) {
         for (int part = 0; part < EBSE_CORRECTION_PARTS; part++) {
@@ -128,18 +135,17 @@ static void send_corrections(ebse_node *node, ebse_real *share, ebse_real kept) 
 }
 
 /* The finest page that holds the state that is furthest off, or else its coarsest. */
-static int choose_page(ebse_span pages, const ebse_real *share, const ebse_real *scales,
+static int choose_page(const ebse_message *message, const ebse_real *share, const ebse_real *scales,
                        ebse_real *urgency) {
     ebse_real furthest = -1;
     int chosen = 0;
-    for (int number = 0; number < pages.count; number++) {
-        const ebse_span page = ebse_pages[pages.first + number];
+    for (int number = 0; number < message->pages.count; number++) {
+        const ebse_span page = ebse_pages[message->pages.first + number];
         for (int i = page.first; i < page.first + page.count; i++) {
             const int state = ebse_fields[i].index;
             const ebse_real off = MATH(fabs)(share[state]) / scales[state];
             *urgency = MAX(*urgency, MATH(fabs)(share[state]) / ebse_limits[state]);
-            if (off > furthest ||
-                (off == furthest && !holds(ebse_pages[pages.first + chosen], share))) {
+            if (off > furthest || (off == furthest && !holds(message, chosen, share))) {
                 furthest = off;
                 chosen = number;
             }
@@ -157,7 +163,7 @@ static void send_page(ebse_node *node, ebse_real *share, ebse_real kept) {
     /* States with no tolerance get every other frame, if they are the further off. */
     traffic->is_odd_frame = !traffic->is_odd_frame;
     const ebse_real *scales = traffic->is_odd_frame ? ebse_sizes : ebse_limits;
-    const int page = choose_page(any->pages, share, scales, &urgency);
+    const int page = choose_page(any, share, scales, &urgency);
     const int level = (urgency < 4) + (urgency < REAL(1.5));
     const int number = ebse_after_sample[EBSE_OVERBOOKED ? level : 0].message;
     ebse_put_bits(data, HEADER_BITS + 1, any->page_bits, (uint32_t)page);

@@ -2,19 +2,22 @@
 
 #include "ebse_internal.h"
 
+/* A field has 1 to 32 bits. */
 uint32_t ebse_get_bits(const uint8_t *data, int at, int bits) {
-    uint64_t word = 0;
-    for (int byte = (at + bits - 1) / 8; byte >= at / 8; byte--) {
-        word = word << 8 | data[byte];
+    const uint8_t *byte = data + (unsigned)at / 8;
+    uint32_t value = (uint32_t)*byte >> (unsigned)at % 8;
+    for (int done = 8 - (at & 7); done < bits; done += 8) {
+        value |= (uint32_t) * ++byte << done;
     }
-    return (uint32_t)(word >> (at % 8) & (((uint64_t)1 << bits) - 1));
+    return value & UINT32_MAX >> (32 - bits);
 }
 
 /* The place must hold zeros. */
 void ebse_put_bits(uint8_t *data, int at, int bits, uint32_t value) {
-    uint64_t word = (value & (((uint64_t)1 << bits) - 1)) << (at % 8);
-    for (int byte = at / 8; word; byte++, word >>= 8) {
-        data[byte] |= (uint8_t)word;
+    for (int bit = 0; bit < bits; bit++, at++) {
+        if (value >> bit & 1U) {
+            data[at / 8] |= (uint8_t)(1U << at % 8);
+        }
     }
 }
 
@@ -26,7 +29,8 @@ ebse_tick ebse_unwrap(uint32_t low, int bits, ebse_tick arrival) {
 
 /* Dividing 64 bits is slow, and is needed only after a year or so. */
 int32_t ebse_modulo(ebse_tick tick, int32_t period) {
-    const int32_t rest = (int32_t)tick == tick ? (int32_t)tick % period : (int32_t)(tick % period);
+    const int32_t rest = (int32_t)tick == tick ? (int32_t)tick % period
+                                               : (int32_t)((uint64_t)tick % (uint32_t)period);
     return rest < 0 ? rest + period : rest;
 }
 
