@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from benchmarks import healing
-from benchmarks.common import CONFIGS, table
+from benchmarks.common import CONFIGS, spread, table
 from benchmarks.cortex import COMPILER, Chip, Mirror, has_compiler
 from benchmarks.line import line
 from ebse_can.core.protocol import Protocol
@@ -16,7 +16,7 @@ from ebse_can.network.build import load_network, with_firmware
 from ebse_can.sim.faults import Fault, Script
 from ebse_can.sim.world import World
 
-_QUIET_S, _AFTER_S = 5, 3
+_QUIET_S, _AFTER_S, _SEEDS = 5, 3, 5
 
 
 def mixed(protocol: Protocol, names: list[str] | None = None) -> Protocol:
@@ -62,9 +62,14 @@ def _on_the_chip(name: str, protocol: Protocol) -> list[Any]:
 def _healing() -> Iterator[list[Any]]:
     in_python = line(32)
     in_c = mixed(in_python)
-    for fault, case in healing.faults_of(in_python.network).items():
-        python, c = (healing.measure(each, case) for each in (in_python, in_c))
-        yield [fault, f"{python.heal_s:.1f} s", f"{c.heal_s:.1f} s", c.frames / python.frames]
+    cases = [healing.faults_of(in_python.network, seed=seed) for seed in range(_SEEDS)]
+    for fault in cases[0]:
+        python, c = (
+            [healing.measure(protocol, each[fault], seed) for seed, each in enumerate(cases)]
+            for protocol in (in_python, in_c)
+        )
+        times = [spread([each.heal_s for each in runs], 1) for runs in (python, c)]
+        yield [fault, *times, sum(each.frames for each in c) / sum(each.frames for each in python)]
 
 
 def run(seconds: float | None) -> None:
@@ -77,4 +82,4 @@ def run(seconds: float | None) -> None:
         table(titles, (_on_the_chip(*each) for each in networks.items()))
     else:
         print(f"{COMPILER} is absent, so the instructions are not counted.")
-    table(["32 stations", "heals in Python", "with 31 in C", "frames, C / Python"], _healing())
+    table(["32 stations", "seconds in Python", "with 31 in C", "frames, C / Python"], _healing())

@@ -129,8 +129,9 @@ class Constants:
         for name, groups in (("sensor", sensors), ("input", inputs)):
             tables.add("ebse_group", f"ebse_{name}_groups", groups, 2 * tables.real_bytes + 16)
             self.macros[f"{name.upper()}_GROUPS"] = len(groups)
-        widths = [len(group.channels) for group in (*member.sensors, *member.actuators)]
-        self.macros["WIDEST_GROUP"] = max(widths, default=1)
+        self.macros["WIDE_GROUPS"] = sum(
+            len(group.channels) > 1 for group in (*member.sensors, *member.actuators)
+        )
         tables.add("uint16_t", "ebse_own_outputs", member.outputs, 2)
         own_inputs = [len(network.outputs) + i for i in self._own_inputs]
         tables.add("uint16_t", "ebse_own_inputs", own_inputs, 2)

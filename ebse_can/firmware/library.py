@@ -11,8 +11,10 @@ from ebse_can.network.model import Member
 
 SOURCES = Path(__file__).parent / "c"
 # On a Cortex-M4F with -Os, with what it needs of libm and libgcc. Tests hold these to that.
-_CODE_BYTES = {False: 19_000, True: 23_000}
-_FIXED_RAM_BYTES, _PEER_BYTES, _FIXED_STACK_BYTES = 1000, 88, 700
+_CODE_BYTES = 20_850
+_MORE_CODE_BYTES = {"DOUBLE": 4700, "OVERBOOKED": 1100, "SETPOINTS": 1000, "LATCH": 700}
+_MORE_CODE_BYTES |= {"TURNS": 500, "FD": 400, "WIDE_GROUPS": 300}
+_FIXED_RAM_BYTES, _PEER_BYTES, _FIXED_STACK_BYTES = 1000, 88, 500
 
 
 class Memory(NamedTuple):
@@ -65,8 +67,8 @@ class Library:
             + 8 * (size["QUOTA_HEARTBEATS"] + size["QUOTA_EXTRAS"])
         )
         vectors = 4 * order + 3 * size["INPUTS"] + size["OUTPUTS"] + size["REFERENCES"]
-        flash = _CODE_BYTES[bool(size["DOUBLE"])] + tables.bytes
-        return Memory(flash, ram, _FIXED_STACK_BYTES + real * vectors + 2 * frame)
+        code = _CODE_BYTES + sum(more for name, more in _MORE_CODE_BYTES.items() if size[name])
+        return Memory(code + tables.bytes, ram, _FIXED_STACK_BYTES + real * vectors + 2 * frame)
 
 
 def _padded(size: int, multiple: int) -> int:

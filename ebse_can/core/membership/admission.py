@@ -66,6 +66,8 @@ class Admission:
 
         Followers alone cannot give us their time, so they are no network to wait for.
         """
+        if (seen := self._mismatched.get(rank)) and not seen.confirmed:
+            seen.running = False  # that one frame with another fingerprint was noise
         if phase == Phase.RUNNING and rank not in self._protocol.network.followers:
             self._network_ns = stamp_ns
         elif phase == Phase.LISTENING:

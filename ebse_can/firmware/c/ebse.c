@@ -379,11 +379,6 @@ static void close_tick(ebse_node *node) {
         ebse_is_over_budget(current->state.share, ebse_part_kept(node, node->tick) * REAL(1.01));
     ebse_reset_review(node);
     node->led = master >= 0 ? node->tick : node->led;
-    if (node->phase == RUNNING && node->tick - node->led > TAKE_OVER_TICKS) {
-        step_out(node, JOINING);
-        ebse_mark_diverged(node, node->tick);
-        node->resets.usable_from = node->tick;
-    }
     if (EBSE_OVERBOOKED) {
         ebse_traffic_review(node);
         node->ours_missing &= !node->traffic.is_congested;

@@ -14,7 +14,7 @@ ebse_real ebse_part_kept(const ebse_node *node, ebse_tick tick) {
 /* By how much a group's norm is over its threshold. NAN if it has no values. */
 ebse_real ebse_excess(const ebse_group *group, const ebse_real *differences, ebse_real kept) {
     ebse_real squares = 0;
-    if (EBSE_WIDEST_GROUP == 1) { /* then sqrt need not be linked */
+    if (!EBSE_WIDE_GROUPS) { /* then sqrt need not be linked */
         return MATH(fabs)(differences[group->members.first]) - group->threshold * kept;
     }
     for (int i = group->members.first; i < group->members.first + group->members.count; i++) {

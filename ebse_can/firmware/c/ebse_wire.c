@@ -56,14 +56,19 @@ int ebse_kind_of(int number, int *sender) {
 
 int ebse_length_of(int number) {
     int sender = 0;
-    const int kind = ebse_kind_of(number, &sender);
-    if (kind == ROUND) {
+    switch (ebse_kind_of(number, &sender)) {
+    case SYNC:
+    case HEARTBEAT:
+        return 8;
+    case REQUEST:
+        return 7;
+    case ROUND:
         return (HEADER_BITS + 32 + 7) / 8;
-    }
-    if (kind == STATE) {
+    case STATE:
         return EBSE_STATE_BYTES;
+    default:
+        return ebse_messages[number].length;
     }
-    return number < EBSE_DATA_MESSAGES ? ebse_messages[number].length : 8;
 }
 
 static int page_of(const ebse_message *message, const uint8_t *data) {
