@@ -23,7 +23,7 @@ LOWEST_TESTS := tests/compat tests/wire tests/bus tests/logs tests/databases tes
   tests/network/test_reproducible.py \
   tests/design/test_design.py::test_lemma_1_on_the_shipped_networks \
   tests/design/test_design.py::test_tune_switches_between_the_rules \
-  tests/drivers tests/daemon/test_daemon.py::test_a_supervised_agent_from_its_own_file
+  tests/drivers tests/devices/test_enabling.py tests/daemon/test_daemon.py::test_a_supervised_agent_from_its_own_file
 
 test-lowest: build/lowest/.installed
 	build/lowest/bin/python -m pytest -p no:cacheprovider -m "not sweep" $(or $(ARGS),$(LOWEST_TESTS))
@@ -36,6 +36,7 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	clang-format --dry-run --Werror $(shell git ls-files '*.[ch]')
 
 docs: .venv/.dev
 	$(BIN)/mkdocs build --strict

@@ -13,7 +13,8 @@ validation:
 nav:
   - index.md
   - Start: [idea.md, tutorial.md, deploy.md]
-  - Guides: [process.md, motion.md, drives.md, faults.md, fit.md, overbooking.md, upgrading.md]
+  - Guides:
+      [process.md, motion.md, drives.md, faults.md, fit.md, overbooking.md, firmware.md, upgrading.md]
   - Reference:
       [files.md, drivers.md, devices.md, commands.md, status.md, board.md, recordings.md, python.md,
        protocol.md]

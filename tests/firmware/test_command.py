@@ -2,12 +2,15 @@
 
 import json
 import os
+import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 import tomlkit
 
 from tests.firmware.support import WARNINGS, needs, run
+from tests.pages import blocks
 from tests.support import ROOT, cli, network_from, read_table
 
 STARTER = (ROOT / "ebse_can/examples/starter.toml").read_text("utf-8")
@@ -67,7 +70,7 @@ def test_what_a_node_does_without_is_refused_by_its_key(folder, key, change):
     network = starter(folder, change)
     assert f"{network}: {key}: " in write(network, status=1).stderr
     assert not (folder / "node").exists()
-    assert key in cli("check", network, status=1).stdout
+    assert key in cli("check", network, status=1).stderr
 
 
 def test_a_network_needs_one_linux_board(folder):
@@ -116,3 +119,18 @@ def test_the_demo_keeps_the_cube_up_with_five_arms_in_c():
     assert summary["ticks"] == 240
     assert summary["rms_state"]["tilt"] < 0.05  # left alone, it would be over 10 rad
     assert summary["max_between_agents"]["tilt"] > 0  # so some are in single precision
+
+
+@needs("cc")
+@pytest.mark.sweep
+def test_the_guide_leads_to_a_program(folder):
+    simulate, write_library, build = blocks("docs/firmware.md", "sh")
+    path = {"env": os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}}
+    run("bash", "-ec", simulate, folder=folder, **path)
+    (marked,), network = blocks("docs/firmware.md", "toml"), folder / "mine/network.toml"
+    network.write_text(network.read_text().replace(marked.partition("firmware")[0], marked))
+    assert "Firmware never leads" in run("bash", "-ec", write_library, folder=folder, **path)
+    (folder / "node/ports/board.c").write_text(blocks("docs/firmware.md", "c")[0])
+    run("bash", "-ec", build, folder=folder)
+    with pytest.raises(AssertionError, match="nowhere0: "):
+        run("./right", "nowhere0", folder=folder)

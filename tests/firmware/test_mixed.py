@@ -155,7 +155,7 @@ def test_it_copes_with_late_stamps_and_with_mailboxes_that_reorder(monkeypatch):
         transmit(self, lambda *frame: not mailboxes.append(frame))
         chance.shuffle(mailboxes)
         reordered.append(len(mailboxes) > 1)
-        assert all([send(*frame) for frame in mailboxes])
+        assert all(send(*frame) for frame in mailboxes)
 
     reordered, chosen = [], NETWORKS["wide"]()
     monkeypatch.setattr(FirmwareAgent, "wake", stamped_in_a_loop)
