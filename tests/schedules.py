@@ -39,6 +39,7 @@ FAULTY_TICKS, QUIET_TICKS = 600, 420
 SILENCING = ("crash", "stall", "link_down", "bus_off", "full_queue", "sensor")
 SPOILING_TIME, FOUNDING_S = ("delay", "reorder", "slew", "drift"), 5
 PASSING = {"settling", "sensor_out_of_range", "congested", *STOPS}
+OF_ROUNDING = {"estimates_differ", "gains_differ", "catching_up"}
 RANDOM_NETWORKS, LARGER_NETWORKS = 701, 41
 FEW = 71, 7, 8  # random networks, larger ones and lines
 LINES = 4, 6, 8, 12, 16, 16, 24, 32, 32, 48, 64  # stations
