@@ -53,7 +53,7 @@ FAILED_ONCE += [51010, 60022, 60183, 60325, 61069, 61268, 62199, 62890, 63592, 6
 FAILED_ONCE += [66073, 67099, 67999, 71296, 73110, 73515, 100193, 200102, 200866, 203063]
 FAILED_ONCE += [500974, 603505, 701784, 715434, 724634, 726534, 901234, 903234, 906084, 903634]
 FAILED_ONCE += [705534, 710884, 733084, 758134, 1005509, 1005899, 1009749, 2000126]
-FAILED_IN_C = [3014, 3500, 3900]
+FAILED_IN_C = [3014, 3500, 3900, 4799, 6505, 7137, 8953]
 
 
 @cache
@@ -226,9 +226,10 @@ class LagWatch:
         if self.closed.get(board) != tick - 1:  # it has not been watching
             self.since = {k: v for k, v in self.since.items() if k[0] != board.member.rank}
         self.closed[board] = tick
-        if (late := board.agent.counts["frames_late"]) > self.late.get(board, late):
+        epoch = board, board.agent.epochs
+        if (late := board.agent.counts["frames_late"]) > self.late.get(epoch, late):
             assert not claims or self.schedule.overbooked, f"a late frame went untold at {tick}"
-        self.late[board] = late
+        self.late[epoch] = late
         for other in world.boards:
             kinds = [k for k in SILENCING if other.faults.get(k)]
             if "sensor" in kinds and not self._sensor_fault_strikes(other):

@@ -18,6 +18,7 @@ _TICKS = (
     *("sync", "sync_gap", "check_lag", "join", "spacing"),
 )
 _MOST_EXTRAS, _CHECKPOINT_TICKS, _TICKS_AHEAD = 16, 4, 8
+_LEAST_FRAMES, _MOST_FRAMES = 256, 0xFFF0
 _LONGEST_PACE_NS = 20_000_000
 
 
@@ -163,24 +164,34 @@ class Constants:
             "MOST_TIGHTENING": float(self._protocol.rule.most_tightening),
         }
 
-    def _add_buffers(self) -> None:
-        """Frames are kept for as long as a reset takes, at a rate that only a fault brings."""
+    def _stored_frames(self, pages: int) -> int:
+        """A result is of use only if we still have all frames since its tick.
+
+        So there is room for a slow round on a busy bus, and for a prompt one on the busiest.
+        """
         protocol, schedule = self._protocol, self._protocol.schedule
-        pages = len(protocol.housekeeping[Kind.STATE][0].pages)
         groups = sum(
             max((1 if self.macros["BUDGET"] else len(each.sensors)) + len(each.actuators), 2)
             for each in self._network.agents
             if each.speaks
         )
-        a_tick = min(len(protocol.worst_case), groups * self.macros["CORRECTION_PARTS"] + 2)
+        busy = min(len(protocol.worst_case), groups * self.macros["CORRECTION_PARTS"] + 2)
+        busiest = sum(not message.is_input for message in protocol.worst_case)
         if schedule.overbooked:
-            a_tick = min(a_tick, math.ceil(schedule.period_ns / schedule.frame_ns))
-        ticks = schedule.answer_ticks + SETTLED_TICKS + 2 * _CHECKPOINT_TICKS
+            busy = busiest = min(busy, math.ceil(schedule.period_ns / schedule.frame_ns))
+        before = SETTLED_TICKS + 2 * _CHECKPOINT_TICKS
+        prompt = 2 * math.ceil((pages + 1) / schedule.allowance) - 1
+        frames = max(busy * (before + schedule.answer_ticks), busiest * (before + prompt))
+        return int(min(max(frames, _LEAST_FRAMES), _MOST_FRAMES))
+
+    def _add_buffers(self) -> None:
+        protocol, schedule = self._protocol, self._protocol.schedule
+        pages = len(protocol.housekeeping[Kind.STATE][0].pages)
         kept = schedule.history_ticks + _CHECKPOINT_TICKS
         own = sum(m.sender == self._member.rank for m in protocol.worst_case)
         logged = 32 if schedule.overbooked else max(64, 8 * own, pages + 16)
         self.macros |= {
-            "STORED_FRAMES": int(min(max(a_tick * ticks, 256), 0xFFF0)),
+            "STORED_FRAMES": self._stored_frames(pages),
             "RECORDS": 1 << (kept + _TICKS_AHEAD).bit_length(),
             "CHECKPOINTS": kept // _CHECKPOINT_TICKS + 3,
             "LOGGED_FRAMES": min(1 << (logged - 1).bit_length(), 128),

@@ -4,8 +4,6 @@
 
 enum { LONGEST_SLEEP_US = 500000, QUICK_BOOT_UPS = 6, QUICK_PACES = 3, MOST_MAILBOXES = 8 };
 enum { MOST_LATENESS = 4 };
-/* It takes this long for another Linux board to take over, and to say so. */
-enum { TAKE_OVER_TICKS = EBSE_PROBE_TICKS + EBSE_JOIN_TICKS };
 
 #define MEMORY_US ((int64_t)2 * EBSE_TIMEOUT_TICKS * EBSE_PERIOD_US)
 
@@ -123,9 +121,8 @@ static void on_boot_up(ebse_node *node, int sender, ebse_tick arrival) {
         has_leader |=
             rank != sender && !ebse_agents[rank].is_follower && IS_RUNNING(&node->peers.all[rank]);
     }
-    const bool has_lost_master = node->tick - node->led > (has_leader ? TAKE_OVER_TICKS : 0);
-    const bool was_master = sender == node->clock.master && !has_leader;
-    if (!ebse_agents[sender].is_follower && (has_lost_master || was_master)) {
+    const bool has_no_master = sender == node->clock.master || node->tick > node->led;
+    if (!ebse_agents[sender].is_follower && !has_leader && has_no_master) {
         begin_listening(node);
     } else {
         ebse_peers_on_boot_up(node, sender, arrival);

@@ -103,6 +103,7 @@ void ebse_outbox_on_echo(ebse_node *node, int number, const uint8_t *data, int64
     ebse_outbox *outbox = &node->outbox;
     ebse_outgoing *entry = ENTRY(outbox, data[0]);
     outbox->is_mute = false;
+    outbox->has_echo = true;
     outbox->in_controller -= outbox->in_controller > 0;
     outbox->progress_us = node->now_us;
     if (entry->is_valid && entry->is_unechoed && entry->message == number &&
@@ -126,8 +127,11 @@ void ebse_outbox_expire(ebse_node *node) {
     ebse_outbox *outbox = &node->outbox;
     if ((outbox->in_controller || outbox->is_held_up) &&
         node->now_us - outbox->progress_us > EBSE_QUEUE_US) {
+        /* If a later frame got through, the controller has only dropped one. */
+        outbox->is_mute |= !outbox->has_echo;
+        outbox->has_echo = false;
         outbox->in_controller = 0;
-        outbox->is_mute = true;
+        outbox->progress_us = node->now_us;
     }
     if (outbox->waiting && node->now_us - outbox->waiting_us > EBSE_QUEUE_US) {
         while (outbox->waiting) {
@@ -172,6 +176,7 @@ static bool hand_over(handover *to, int number, const uint8_t *data) {
         outbox->progress_us = to->node->now_us;
     }
     outbox->in_controller += !to->is_full;
+    outbox->has_echo &= to->is_full;
     return !to->is_full;
 }
 

@@ -112,7 +112,9 @@ typedef struct {
     int64_t waiting_us, progress_us;
     int mailboxes, in_controller, waiting, unechoed, allowance, last_slot;
     uint8_t seq;
-    bool is_held_up, is_mute, has_due; /* held up: the last ebse_transmit left frames over */
+    bool is_held_up; /* the last ebse_transmit left frames over */
+    bool has_echo;   /* since the last frame was handed over */
+    bool is_mute, has_due;
     int64_t free_us[EBSE_SOME(EBSE_QUOTA_HEARTBEATS + EBSE_QUOTA_EXTRAS)]; /* of each quota frame */
     ebse_outgoing log[EBSE_LOGGED_FRAMES];
 } ebse_outbox;
