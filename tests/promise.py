@@ -65,6 +65,21 @@ def died_unheard(protocol, faults):
     )
 
 
+def lied_unheard(protocol, faults, ticks):
+    """The ticks from the death of a board whose sensor spiked while it may have been unheard.
+
+    The centralized observer took those readings, of any size, and no survivor ever saw a trace.
+    """
+    deaths_s = [
+        crash.from_s
+        for spike, cut, crash in permutations(faults, 3)
+        if (spike.kind, crash.kind) == ("spike", "crash") and died_unheard(protocol, [cut, crash])
+        if max(spike.from_s, cut.from_s) < min(spike.to_s, cut.to_s, crash.from_s)
+        if set(spike.agents) & set(crash.agents)
+    ]
+    return np.arange(ticks) > min(deaths_s, default=math.inf) * protocol.network.rate_hz
+
+
 def lost_count(protocol, blocks):
     """The ticks from when the centralized observer has a shaft half a turn a tick off its speed.
 
@@ -129,7 +144,7 @@ def excess(protocol, blocks, claims=None):
 def check_promise(protocol, faults, blocks, claims=None):
     """Return how many estimates were held to it."""
     over = excess(protocol, blocks, None if died_unheard(protocol, faults) else claims)
-    over[lost_count(protocol, blocks)] = 0
+    over[lost_count(protocol, blocks) | lied_unheard(protocol, faults, len(over))] = 0
     excused = unknowable(protocol, faults, len(over))
     for tick in claims.noticed_ticks if claims else ():
         excused[tick : tick + 3] = True  # until the others hear of it

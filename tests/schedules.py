@@ -53,7 +53,7 @@ FAILED_ONCE += [51010, 60022, 60183, 60325, 61069, 61268, 62199, 62890, 63592, 6
 FAILED_ONCE += [66073, 67099, 67999, 71296, 73110, 73515, 100193, 200102, 200866, 203063]
 FAILED_ONCE += [500974, 603505, 701784, 715434, 724634, 726534, 901234, 903234, 906084, 903634]
 FAILED_ONCE += [705534, 710884, 733084, 758134, 1005509, 1005899, 1009749, 2000126]
-FAILED_IN_C = [3014, 3500, 3900, 4799, 6505, 7137, 8953]
+FAILED_IN_C = [3014, 3500, 3900, 4799, 6505, 7137, 8953, 11044, 13078, 13349]
 
 
 @cache
@@ -437,7 +437,7 @@ def outcome(seed, firmware=False):
 
 def main(first, last, firmware):
     failed = held = 0
-    with multiprocessing.Pool() as pool:
+    with multiprocessing.Pool(initializer=gc.set_threshold, initargs=(20_000,)) as pool:
         for result in pool.imap_unordered(
             partial(outcome, firmware=firmware), range(first, last), 5
         ):

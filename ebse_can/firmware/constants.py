@@ -175,7 +175,7 @@ class Constants:
             for each in self._network.agents
             if each.speaks
         )
-        busy = min(len(protocol.worst_case), groups * self.macros["CORRECTION_PARTS"] + 2)
+        busy = min(len(protocol.worst_case), groups * int(self.macros["CORRECTION_PARTS"]) + 2)
         busiest = sum(not message.is_input for message in protocol.worst_case)
         if schedule.overbooked:
             busy = busiest = min(busy, math.ceil(schedule.period_ns / schedule.frame_ns))

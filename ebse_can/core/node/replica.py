@@ -186,7 +186,8 @@ class Replica:
             self._time_heartbeat(sender, tick, stamp_ns)
         if heartbeat.phase == Phase.RUNNING:
             if admits and tick >= 0:
-                self.agreement.mark_diverged(arrival)  # it ran while we were not taking its frames
+                # It ran while we were not taking its frames. An input shows only in the next tick.
+                self.agreement.mark_diverged(arrival + 1)
             elif not heartbeat.health & Health.REPAIRING:
                 self.agreement.compare(sender, tick, heartbeat.check)
         return Hearing.ADMITTED if admits else Hearing.KNOWN

@@ -23,7 +23,10 @@ class BoardClocks:
     def read(
         self, frames: list[Arrival], raw_ns: int, monotonic_ns: int, wall_ns: int
     ) -> list[Arrival]:
-        """Return the frames, stamped on the raw clock."""
+        """Return the frames, stamped on the raw clock.
+
+        No stamp is in the future, as one would be after a step of the wall clock and a step back.
+        """
         before_ns, old_ns = self._monotonic_ns, self._wall_ns - self._monotonic_ns
         self._raw_ns, self._monotonic_ns, self._wall_ns = raw_ns, monotonic_ns, wall_ns
         if (elapsed_ns := raw_ns - self._baseline[0]) >= _LEAST_BASELINE_NS:
@@ -37,14 +40,14 @@ class BoardClocks:
         stepped = abs(offset_ns - old_ns) > _WALL_STEP_NS
         if not (stepped or self._slew):
             shift_ns = wall_ns - raw_ns
-            return [(frame_id, data, at - shift_ns, own) for frame_id, data, at, own in frames]
+            return [(i, data, min(at - shift_ns, raw_ns), own) for i, data, at, own in frames]
 
         def on_raw_clock(stamp_ns: int) -> int:
             """The frame came between two drains, which tells on which side of a step it was."""
             at_ns = stamp_ns - offset_ns
             if stepped and not before_ns <= at_ns <= monotonic_ns:
-                at_ns = min(max(stamp_ns - old_ns, before_ns - _WALL_STEP_NS), monotonic_ns)
-            return raw_ns + round((at_ns - monotonic_ns) / (1 + self._slew))
+                at_ns = max(stamp_ns - old_ns, before_ns - _WALL_STEP_NS)
+            return raw_ns + round(min(at_ns - monotonic_ns, 0) / (1 + self._slew))
 
         return [(frame_id, data, on_raw_clock(at), own) for frame_id, data, at, own in frames]
 

@@ -84,7 +84,8 @@ bool ebse_peers_on_heartbeat(ebse_node *node, int sender, const uint8_t *data, e
     }
     const bool admits = take(node, peer, data, tick);
     if (phase == RUNNING && admits && tick >= 0) {
-        ebse_mark_diverged(node, arrival); /* it ran while we were not taking its frames */
+        /* It ran while we were not taking its frames. An input shows only in the next tick. */
+        ebse_mark_diverged(node, arrival + 1);
     } else if (phase == RUNNING && !(peer->health & NO_CHECK)) {
         ebse_compare(node, peer, tick, ebse_get_bits(data, 40, 16));
     }

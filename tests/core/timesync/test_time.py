@@ -34,6 +34,12 @@ def test_ticks_align_through_a_masters_death_and_a_wall_clock_step(seed):
     assert np.abs(steps - 1e6 / 60).max() < 60
 
 
+def test_a_step_of_the_wall_clock_and_a_step_back_leave_no_stamp_in_the_future():
+    clocks, hour_ns = BoardClocks(0, 0, 10**18), 3600 * 10**9
+    ((_, _, stamp_ns, _),) = clocks.read([(1, b"", 10**18 + hour_ns, False)], 50, 50, 10**18 + 50)
+    assert stamp_ns == 50
+
+
 def test_the_fit_finds_the_rate_and_rejects_an_outlier():
     rng, clock = np.random.default_rng(0), NetworkClock(0, 5000, gate_ns=500_000)
     for second in range(1, 100):
