@@ -11,11 +11,17 @@ from ebse_can.cli import _options
 from ebse_can.cli._printing import print_json
 
 
+def _folder(text: str) -> Path:
+    if not text:
+        raise argparse.ArgumentTypeError("it is empty. Name a folder.")
+    return Path(text)
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     _options.add_network(parser)
     parser.add_argument("--agent", metavar="NAME", required=True)
     parser.add_argument(
-        "--out", metavar="DIR", type=Path, required=True, help="it is made if need be"
+        "--out", metavar="DIR", type=_folder, required=True, help="it is made if need be"
     )
     parser.add_argument("--double", action="store_true", help="compute in double precision")
     _options.add_json(parser)

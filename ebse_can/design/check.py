@@ -157,8 +157,8 @@ def _firmware(protocol: Protocol, problems: list[str], advice: list[str]) -> lis
     if members:
         leaders = [each.name for each in network.agents if each not in members]
         advice.append(
-            f"Firmware never leads, so {', '.join(m.name for m in members)} go safe unless "
-            f"{' or '.join(leaders)} runs."
+            f"Firmware never leads. Unless {' or '.join(leaders)} runs, the actuators of "
+            f"{', '.join(m.name for m in members)} stay safe."
         )
         if why := why_double(protocol):
             advice.append(f"The firmware needs --double, as {why}.")

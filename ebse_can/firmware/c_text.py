@@ -1,4 +1,4 @@
-"""Writing C. Nothing of the user's gets into it but through `identifier` and `number`."""
+"""Writing C. Nothing of the user's gets into it but through `enumerators` and `Tables`."""
 
 import math
 import re
@@ -19,15 +19,19 @@ _LARGEST_SINGLE, _LEAST_SINGLE = 3e38, 1.2e-38
 _BAND_COST = 2  # to begin one takes as long as this many multiplications
 
 
-def identifiers(prefix: str, names: Iterable[str]) -> list[str]:
-    found: list[str] = []
+def enumerators(prefix: str, names: Iterable[str]) -> list[str]:
+    """The lines of an enum. A name that had to be changed is given in a comment."""
+    taken, lines = set[str](), []
     for name in names:
-        plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
-        text = prefix + re.sub(r"\W", "_", plain.upper())
-        while text in found:
+        letters = (c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+        plain = "".join(c.upper() if c.isascii() else f"U{ord(c):04X}" for c in letters)
+        text = prefix + re.sub(r"\W", "_", plain)
+        while text in taken:
             text += "_"
-        found.append(text)
-    return found
+        taken.add(text)
+        shown = re.sub(r"[^\w .-]", "_", name)
+        lines.append(f"    {text}," + f" /* {shown} */" * (text != prefix + name.upper()))
+    return lines
 
 
 class Tables:

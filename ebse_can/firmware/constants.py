@@ -3,7 +3,7 @@
 import math
 
 from ebse_can.core.protocol import Protocol
-from ebse_can.firmware.c_text import Item, Tables, identifiers
+from ebse_can.firmware.c_text import Item, Tables, enumerators
 from ebse_can.firmware.limits import exact_period_us
 from ebse_can.firmware.margins import Margins
 from ebse_can.firmware.matrices import add_matrices
@@ -211,10 +211,8 @@ class Constants:
             ("the agents", "AGENT", [each.name for each in network.agents]),
         ):
             if names:
-                items = "".join(
-                    f"    {each},\n" for each in identifiers(f"EBSE_AT_{prefix}_", names)
-                )
-                lines.append(f"\n/* The places of {what}. */\nenum {{\n{items}}};")
+                lines += [f"\n/* The places of {what}. */", "enum {"]
+                lines += [*enumerators(f"EBSE_AT_{prefix}_", names), "};"]
         lines.append("")
         lines += [f"#define EBSE_{k} {self.tables.text(v)}" for k, v in self.macros.items()]
         return "\n".join([*lines, "", "#endif", ""])

@@ -4,8 +4,9 @@
 
 #include "ports/board.h"
 
-void board_read(ebse_real *readings) {
+void board_read(ebse_real *readings, const ebse_node *node) {
     static int ticks;
+    (void)node;
     readings[EBSE_AT_READING_TEMP2] = 32 + (ebse_real)(ticks++ % 200) / 100;
 }
 

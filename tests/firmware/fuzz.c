@@ -76,9 +76,10 @@ static void wake(void) {
         for (int place = 0; place < EBSE_READINGS; place++) {
             const int i = ebse_own_outputs[place];
             const ebse_real noise = ebse_channels[i].resolution * ((ebse_real)below(41) - 20);
-            readings[place] = now_and_then(4) ? (ebse_real)any_float()
-                                              : node.history.current.predicted[i] + noise +
-                                                    ebse_channels[i].operating_point;
+            readings[place] =
+                now_and_then(4) || !ebse_is_due(&node, place)
+                    ? (ebse_real)any_float()
+                    : node.history.current.predicted[i] + noise + ebse_channels[i].operating_point;
         }
         ebse_sample(&node, readings);
     } else if (duty == EBSE_ACT) {
@@ -186,8 +187,9 @@ static void play(const recorded *frames, size_t count) {
         ebse_frame frame = {each->id, each->length, {0}};
         memcpy(frame.data, each->data, each->length);
         if (now_and_then(50)) { /* a stall, and at times the clock jumps too */
-            offset_us += below(2) ? 0 : below(1U << below(24));
+            offset_us += below(2) ? 0 : below((uint64_t)1 << below(33));
             now_us = offset_us + each->time_us;
+            wake();
         }
         run_until(offset_us + each->time_us);
         shift = now_and_then(100) ? ((uint64_t)any() << 8) >> below(41) : shift;
@@ -196,7 +198,7 @@ static void play(const recorded *frames, size_t count) {
             frame.data[below(EBSE_FRAME_BYTES)] ^= (uint8_t)(1U << below(8));
         }
         for (uint32_t copies = now_and_then(1) ? below(3) : 1; copies; copies--) {
-            ebse_receive(&node, &frame, now_us - (now_and_then(2) ? below(1U << below(24)) : 0));
+            ebse_receive(&node, &frame, now_us - (now_and_then(2) ? below(1U << below(32)) : 0));
         }
         for (uint32_t forged = now_and_then(2) ? 1U << below(below(11)) : 0; forged; forged--) {
             forge_frame();

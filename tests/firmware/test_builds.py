@@ -92,6 +92,16 @@ def test_a_cortex_does_as_this_machine_does_and_within_the_limits(name, flash, r
     assert chip.stack < said.stack
 
 
+@needs("clang")
+@pytest.mark.sweep
+@pytest.mark.parametrize("name", NETWORKS)
+def test_clang_has_no_warning_and_fast_math_is_refused(folder, name):
+    command = "clang", "-std=c99", *WARNINGS, "-I.", "-fsyntax-only", *written(folder, name)
+    run(*command, "ports/socketcan.c", "ports/board.c", folder=folder)
+    with pytest.raises(AssertionError, match="Compile without -ffast-math"):
+        run(*command, "-ffast-math", folder=folder)
+
+
 @needs("gcc", "g++")
 def test_a_program_in_cxx_can_use_it(folder):
     run("gcc", "-c", *written(folder, "zones"), folder=folder)

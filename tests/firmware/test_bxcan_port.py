@@ -117,3 +117,12 @@ def test_it_takes_the_time_and_keeps_the_estimate_of_a_recorded_network(bus):
 
     assert len(heartbeats(sent)) >= 2
     assert heartbeats(sent) == heartbeats(heard)
+
+    def later(*_):
+        can.now_us += 1000
+        return can.now_us
+
+    can.chip.stand_ins["board_micros"] = later
+    can.chip.call("bxcan_leave")  # it gives up, since nothing leaves meanwhile
+    ((frame_id, data),) = can.send()
+    assert chosen.codec.decode(chosen.by_id[frame_id], data).phase == Phase.LEAVING

@@ -89,7 +89,13 @@ def test_single_precision_is_refused_where_it_would_not_agree(folder):
 
 @needs("gcc")
 def test_names_stay_names(folder):
-    names = {"zone1": "Zone_a", "zone2": "zone_A", "heater2": "int", "two_zones": "DOUBLE"}
+    names = {
+        "zone1": "Zone_a",
+        "zone2": "zone_A",
+        "heater2": "int",
+        "temp2": "θ",
+        "two_zones": "DOUBLE",
+    }
     text = starter(folder).read_text()
     for old, new in names.items():
         text = text.replace(old, new)
@@ -97,7 +103,8 @@ def test_names_stay_names(folder):
     write(network)
     run("gcc", "-std=c99", *WARNINGS, "-fsyntax-only", "ebse_network.c", folder=folder / "node")
     header = (folder / "node/ebse_network.h").read_text()
-    assert "EBSE_AT_STATE_ZONE_A,\n    EBSE_AT_STATE_ZONE_A_,\n" in header
+    assert "EBSE_AT_STATE_ZONE_A,\n    EBSE_AT_STATE_ZONE_A_, /* zone_A */\n" in header
+    assert "EBSE_AT_READING_U03B8, /* θ */" in header
 
 
 @needs("cc")

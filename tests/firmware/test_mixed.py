@@ -9,6 +9,7 @@ import pytest
 from benchmarks.firmware import mixed
 from benchmarks.healing import faults_of, measure
 from benchmarks.line import line
+from ebse_can.core.agent import Duty
 from ebse_can.core.membership import State
 from ebse_can.core.protocol import Protocol
 from ebse_can.firmware.agent import FirmwareAgent
@@ -115,6 +116,22 @@ def test_a_node_that_cannot_send_says_so_though_it_has_only_heartbeats(kind):
     running = world(zones(), {"kind": kind, "agents": ["display"], "from_s": 1}, **in_c(zones()))
     running.run(3)
     assert "bus_down" in reasons(agent(running, "display"))
+
+
+@pytest.mark.parametrize("ticks", [12, 17, 18, -3, -30_000])
+def test_a_loop_that_is_slow_or_a_clock_that_steps_back_ends_in_the_safe_values(ticks):
+    """Nothing else is heard, and each wake-up comes that many ticks after the last."""
+    running = world(zones(), **in_c(zones()))
+    running.run(3)
+    right = agent(running, "right")
+    now_ns = right.deadline_ns
+    for _ in range(12):
+        now_ns += ticks * 10**8
+        if (duty := right.wake(now_ns, [])) is Duty.SAMPLE:
+            right.sample([32.0])
+        elif duty is Duty.CLOSE:
+            right.finish(right.close())
+    assert right.is_safe and not right.status.trusted
 
 
 def test_the_others_know_at_once_of_a_node_that_leaves():

@@ -30,7 +30,7 @@ class HealthMonitor:
         self._network, self._decay = protocol.network, protocol.recovery_plan.envelope.decay
         self._answered_tick = NEVER  # peers that gave us up while we were mute say so by then
         self._whole_tick = replica.history.now  # the last at which no frame was missing
-        self._ours_missing = False
+        self._ours_missing = self._unread_in_backlog = False
 
     def on_sample(self, frames_in_flight: bool) -> None:
         """If a frame of ours is not on the wire yet, the others trigger without it."""
@@ -94,6 +94,8 @@ class HealthMonitor:
             recovery.on_actuator_failure(tick)
         if devices & SENSOR_FLAGS or news.breach is not None:
             recovery.activate(tick)
+        if replica.traffic.congested or self._unread_in_backlog:
+            self._follow_backlog(tick, bool(devices & SENSOR_FLAGS or peers.failures()))
         if recovery.active:
             failed = [
                 i
@@ -113,6 +115,12 @@ class HealthMonitor:
             self.outlook = recovery.outlook(tick)
         self.unhurried = Health.ACTUATOR_SAFE | (0 if own_cause else Health.SETTLING)
         return Health.SETTLING if (own_cause or recovery.settling) and not devices else 0
+
+    def _follow_backlog(self, tick: int, readings_missing: bool) -> None:
+        """What missing readings add is known only while the distance is within the bound."""
+        if self._unread_in_backlog and not readings_missing:
+            self.recovery.on_disagreement(None, tick)
+        self._unread_in_backlog = readings_missing
 
     def _is_misled(self, tick: int, ours_missing: bool) -> bool:
         """Our trigger works on another estimate than that of some who hear us."""

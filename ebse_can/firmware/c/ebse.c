@@ -3,7 +3,7 @@
 #include "ebse_internal.h"
 
 enum { LONGEST_SLEEP_US = 500000, QUICK_BOOT_UPS = 6, QUICK_PACES = 3, MOST_MAILBOXES = 8 };
-enum { MOST_LATENESS = 4 };
+enum { MOST_LATENESS = 4, MOST_BEHIND_US = 50000 };
 
 #define MEMORY_US ((int64_t)2 * EBSE_TIMEOUT_TICKS * EBSE_PERIOD_US)
 
@@ -84,6 +84,7 @@ static void take_time(ebse_node *node) {
     }
     ebse_devices_restart(node, tick < 0);
     ebse_history_begin(node, first);
+    node->closed = node->history.current.state.tick;
     ebse_peers_forget(node);
     ebse_reset_begin(node, first);
     node->account.confirm_from = node->account.answered = NEVER;
@@ -221,10 +222,10 @@ static int note_frame(ebse_node *node, const ebse_frame *frame, int64_t stamp_us
     return kind >= 0 && ebse_is_well_formed((int)number, frame) ? (int)number : -1;
 }
 
-/* After too long a stall, joining anew is quicker than catching up. */
+/* A node that has not acted for a timeout goes safe, and joins anew. */
 static ebse_tick follow_time(ebse_node *node, int64_t time_us) {
     const ebse_tick tick = node->phase == LISTENING ? 0 : ebse_tick_at(node, time_us);
-    if (node->phase != LISTENING && tick - node->history.current.state.tick > EBSE_TIMEOUT_TICKS) {
+    if (node->phase != LISTENING && tick - node->closed > EBSE_TIMEOUT_TICKS) {
         begin_listening(node);
     } else if (node->phase != LISTENING) {
         ebse_history_open(node, tick);
@@ -315,7 +316,10 @@ static ebse_duty begin_tick(ebse_node *node, ebse_tick tick) {
 }
 
 ebse_duty ebse_poll(ebse_node *node, uint32_t now_us) {
-    node->now_us = MAX(node->now_us, widen(node, now_us));
+    /* A time that is well behind counts as a long stall, so that we cannot freeze until it is back.
+     */
+    const uint32_t later_us = now_us - (uint32_t)node->now_us;
+    node->now_us += later_us < UINT32_MAX - MOST_BEHIND_US ? later_us : 0;
     const int64_t time_us = ebse_network_time(&node->clock, node->now_us);
     if (time_us < node->due_us || node->phase == LEAVING) {
         return EBSE_IDLE;
@@ -368,6 +372,7 @@ void ebse_sample(ebse_node *node, const ebse_real *readings) {
 static void close_tick(ebse_node *node) {
     const ebse_cursor *current = &node->history.current;
     const int master = ebse_peers_review(node);
+    node->closed = node->tick;
     ebse_clock_review(node, master);
     ebse_reset_take_state(node);
     ebse_history_correct(node);
@@ -418,7 +423,7 @@ void ebse_leave(ebse_node *node, ebse_real *inputs) {
     node->is_closing = node->is_in_window = false;
     ebse_devices_command(node, inputs);
     node->tick++; /* this tick's inputs may have been told already */
-    if (was_running && EBSE_COMMANDS) {
+    if (was_running && EBSE_COMMANDS > 0) {
         ebse_tell_inputs(node, node->tick);
         node->devices.owes_stop = true;
         ebse_devices_send_stop(node, node->tick);

@@ -36,9 +36,10 @@
  *
  * A node that hangs writes no safe values, so feed a hardware watchdog from this loop.
  *
- * Times are microseconds of a free-running 32-bit counter, which may wrap. It needs a crystal: the
- * node follows a rate that is off by up to 500 ppm. Values are absolute, in the units of the
- * network file. ebse_network.h names each place in the arrays. */
+ * Times are microseconds of a free-running counter that wraps after all 32 bits. At any other jump
+ * the node goes safe and joins anew. The counter needs a crystal: the node follows a rate that is
+ * off by up to 500 ppm. Values are absolute, in the units of the network file. ebse_network.h names
+ * each place in the arrays. */
 
 #ifndef EBSE_H
 #define EBSE_H
@@ -132,7 +133,11 @@ ebse_duty ebse_poll(ebse_node *node, uint32_t now_us);
 /* When ebse_poll is next needed. That is at most half a second away. */
 uint32_t ebse_deadline(const ebse_node *node);
 
-/* Give this tick's EBSE_READINGS readings. NAN stands for a sensor that has failed. */
+/* Whether this tick uses that reading. A group with `every` is not read on all ticks. */
+bool ebse_is_due(const ebse_node *node, int reading);
+
+/* Give this tick's EBSE_READINGS readings. NAN stands for a sensor that has failed. Do not wait
+ * for a slow sensor here, as the frames must be out within the window. */
 void ebse_sample(ebse_node *node, const ebse_real *readings);
 
 /* Close the tick, and get the EBSE_COMMANDS values to apply. They are the safe values until the
@@ -149,8 +154,9 @@ typedef bool (*ebse_send)(void *context, const ebse_frame *frame);
 /* Send what is waiting. If this returns true, call it again as soon as a frame has left. */
 bool ebse_transmit(ebse_node *node, ebse_send send, void *context);
 
-/* Before you stop on purpose: get the safe values, which the others are told that you apply. Call
- * ebse_transmit until it returns false, and nothing else until the next ebse_start. */
+/* Before you stop on purpose: get the safe values, which the others are told that you apply. Then
+ * go on with ebse_sent and ebse_transmit alone, until that returns false or your patience ends.
+ * The last frames are then in your controller, so let them leave. ebse_start begins anew. */
 void ebse_leave(ebse_node *node, ebse_real *inputs);
 
 /* The rest tell how things stood at the last ebse_command. */

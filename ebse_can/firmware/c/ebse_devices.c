@@ -4,7 +4,7 @@
 
 /* Our actuators have gone safe by themselves, so the network has to stop. */
 static void trip(ebse_devices *devices) {
-    if (EBSE_LATCH && EBSE_COMMANDS && devices->stop == NO_STOP) {
+    if (EBSE_LATCH && EBSE_COMMANDS > 0 && devices->stop == NO_STOP) {
         devices->stop = STOP_BY_FAULT + LATCH_RANK * EBSE_RANK;
         devices->stop_is_ours = true;
     }
@@ -20,7 +20,7 @@ void ebse_devices_restart(ebse_node *node, bool from_x0) {
     devices->trusted = devices->order_tick = NEVER;
     devices->is_safe = EBSE_COMMANDS > 0;
     devices->told_safe = false;
-    devices->must_tell = !(from_x0 && EBSE_OVERBOOKED && EBSE_COMMANDS);
+    devices->must_tell = !(from_x0 && EBSE_OVERBOOKED && EBSE_COMMANDS > 0);
     trip(devices);
 }
 
@@ -66,9 +66,22 @@ static void read_group(ebse_node *node, int number, const ebse_real *readings) {
     }
 }
 
+static bool is_due(const ebse_node *node, const ebse_group *group) {
+    return EBSE_CYCLE == 1 || !ebse_modulo(node->tick, group->every);
+}
+
+bool ebse_is_due(const ebse_node *node, int reading) {
+    int number = 0;
+    while (number + 1 < EBSE_SENSOR_GROUPS &&
+           reading >= ebse_sensor_groups[number + 1].members.first) {
+        number++;
+    }
+    return is_due(node, &ebse_sensor_groups[number]);
+}
+
 void ebse_devices_read(ebse_node *node, const ebse_real *readings) {
     for (int number = 0; number < EBSE_SENSOR_GROUPS; number++) {
-        if (EBSE_CYCLE == 1 || !ebse_modulo(node->tick, ebse_sensor_groups[number].every)) {
+        if (is_due(node, &ebse_sensor_groups[number])) {
             read_group(node, number, readings);
         }
     }

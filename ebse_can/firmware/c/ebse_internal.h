@@ -9,6 +9,10 @@
 
 #include "ebse.h"
 
+#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
+#error "NaN stands for a missing value here. Compile without -ffast-math and -ffinite-math-only."
+#endif
+
 #if EBSE_DOUBLE
 #define REAL(literal) literal
 #define MATH(function) function

@@ -171,8 +171,12 @@ void ebse_reset_on_frame(ebse_node *node, int number, const uint8_t *data, ebse_
     }
 }
 
+static bool is_within(int i, int first, int end) {
+    return i >= first && i < end;
+}
+
 static bool is_held_input(int i) {
-    return i >= EBSE_HELD_AT && i < EBSE_TARGETS_AT;
+    return is_within(i, EBSE_HELD_AT, EBSE_TARGETS_AT);
 }
 
 static bool is_whole(const ebse_resets *resets) {
@@ -191,10 +195,10 @@ static void keep_result(ebse_resets *resets) {
         ebse_real value = (ebse_real)resets->incoming[i];
         if (isnan(value)) {
             value = EBSE_PREDICTS_INPUTS ? value : ebse_initial[i];
-        } else if (i >= EBSE_HELD_AT && i < EBSE_RAMPS_AT) {
+        } else if (is_within(i, EBSE_HELD_AT, EBSE_RAMPS_AT)) {
             const int channel = INPUTS_AT + i - EBSE_HELD_AT;
             value = ebse_deviation(channel, ebse_raw(channel, value));
-        } else if (i >= EBSE_RAMPS_AT && i < EBSE_PLACES_AT &&
+        } else if (is_within(i, EBSE_RAMPS_AT, EBSE_PLACES_AT) &&
                    resets->incoming[i] == resets->incoming[i - EBSE_SETPOINTS]) {
             value = resets->result[i - EBSE_SETPOINTS];
         }

@@ -180,7 +180,7 @@ typedef struct {
 struct ebse_node {
     int64_t now_us, due_us; /* `due_us` is on the network's clock once we have it */
     int64_t start_us, next_start_us, boot_up_us, network_heard_us, kept_out_until_us;
-    ebse_tick tick, led; /* the last that was sampled, and that had a master */
+    ebse_tick tick, closed, led; /* the last that was sampled, was closed, and had a master */
     uint32_t faults, own_faults, joins, frames_late, mismatches, ticks_missed;
     int missed, boot_ups; /* `missed` counts the ticks just before this one */
     uint16_t nonce;

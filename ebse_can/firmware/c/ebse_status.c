@@ -173,7 +173,7 @@ static bool is_settling(ebse_node *node, int master, survey peers, int devices) 
     ebse_account *account = &node->account;
     const bool is_whole = !node->peers.has_gaps && !node->history.is_behind && !node->ours_missing;
     account->whole = is_whole ? node->tick : account->whole;
-    account->has_run = EBSE_READINGS || EBSE_OWN_INPUTS;
+    account->has_run = EBSE_READINGS + EBSE_OWN_INPUTS > 0;
     count_missing_readings(node, EBSE_READINGS ? node->missed + (node->devices.failed != 0) : 0);
     if (devices & ACTUATOR_FAILED) {
         ebse_account_add(node, EBSE_REMAINDER_OF_ACTUATORS);

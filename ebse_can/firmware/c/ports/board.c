@@ -1,13 +1,10 @@
 /* Your sensors and actuators. Until you fill these in, the node says that all have failed. */
 
-#include <math.h>
-
 #include "board.h"
 
-void board_read(ebse_real *readings) {
-    for (int place = 0; place < EBSE_READINGS; place++) {
-        readings[place] = (ebse_real)NAN;
-    }
+void board_read(ebse_real *readings, const ebse_node *node) {
+    (void)readings;
+    (void)node;
 }
 
 void board_write(ebse_real *inputs, const ebse_node *node) {

@@ -52,7 +52,6 @@ static void take_frames(ebse_node *node, int can, int32_t wait_us) {
 
 int main(int count, char **arguments) {
     static ebse_node node;
-    ebse_real readings[EBSE_SOME(EBSE_READINGS)];
     ebse_real inputs[EBSE_SOME(EBSE_OWN_INPUTS)];
     const char *link = count > 1 ? arguments[1] : "can0";
     const struct sockaddr_can address = {AF_CAN, (int)if_nametoindex(link), {{0, 0}}};
@@ -68,15 +67,7 @@ int main(int count, char **arguments) {
     (void)signal(SIGTERM, on_signal);
     ebse_start(&node, micros(), (uint16_t)(micros() ^ (uint32_t)getpid()), 8);
     while (!is_stopping) {
-        const ebse_duty duty = ebse_poll(&node, micros());
-        if (duty == EBSE_SAMPLE) {
-            board_read(readings);
-            ebse_sample(&node, readings);
-        } else if (duty == EBSE_ACT) {
-            ebse_command(&node, inputs);
-            board_write(inputs, &node);
-            ebse_applied(&node, inputs);
-        }
+        board_serve(&node, ebse_poll(&node, micros()));
         ebse_transmit(&node, send_frame, &can);
         take_frames(&node, can, (int32_t)(ebse_deadline(&node) - micros()));
     }

@@ -62,13 +62,15 @@ bool bxcan_start(volatile void *registers, uint32_t clock_hz, uint16_t random) {
     if (!set_bit_rate(clock_hz)) {
         return false;
     }
-    /* One 32-bit mask lets all data frames of our ID format into FIFO 0. */
+    /* Filter bank 0, as one 32-bit mask, lets all data frames of our ID format into FIFO 0. */
     can->FMR |= FMR_FINIT;
-    can->FA1R = can->FM1R = can->FFA1R = 0;
-    can->FS1R = 1;
+    can->FA1R &= ~1U;
+    can->FM1R &= ~1U;
+    can->FFA1R &= ~1U;
+    can->FS1R |= 1U;
     can->F0R1 = ID_FORMAT;
     can->F0R2 = IR_IDE | IR_RTR;
-    can->FA1R = 1;
+    can->FA1R |= 1U;
     can->FMR &= ~(uint32_t)FMR_FINIT;
     can->IER = IER_TMEIE | IER_FMPIE0;
     can->MCR = MCR_TXFP | MCR_ABOM; /* send in the order given, and come back after bus-off */
@@ -124,22 +126,28 @@ static bool put_in_mailbox(void *context, const ebse_frame *frame) {
     return false;
 }
 
-void bxcan_step(void) {
-    ebse_real readings[EBSE_SOME(EBSE_READINGS)];
-    ebse_real inputs[EBSE_SOME(EBSE_OWN_INPUTS)];
+static void take_events(void) {
     for (const uint32_t last = events_put; events_taken != last; events_taken++) {
         const event each = events[events_taken % EVENTS];
         (each.is_ours ? ebse_sent : ebse_receive)(&node, &each.frame, each.stamp_us);
     }
+}
+
+void bxcan_step(void) {
+    take_events();
     ebse_set_link(&node, !(can->ESR & ESR_BOFF));
-    const ebse_duty duty = ebse_poll(&node, board_micros());
-    if (duty == EBSE_SAMPLE) {
-        board_read(readings);
-        ebse_sample(&node, readings);
-    } else if (duty == EBSE_ACT) {
-        ebse_command(&node, inputs);
-        board_write(inputs, &node);
-        ebse_applied(&node, inputs);
-    }
+    board_serve(&node, ebse_poll(&node, board_micros()));
     ebse_transmit(&node, put_in_mailbox, NULL);
+}
+
+void bxcan_leave(void) {
+    const uint32_t began_us = board_micros();
+    const uint32_t all_empty = (uint32_t)TSR_TME * ((1U << MAILBOXES) - 1);
+    ebse_real inputs[EBSE_SOME(EBSE_OWN_INPUTS)];
+    ebse_leave(&node, inputs);
+    board_write(inputs, &node);
+    while ((ebse_transmit(&node, put_in_mailbox, NULL) || (can->TSR & all_empty) != all_empty) &&
+           board_micros() - began_us < PATIENCE_US) {
+        take_events();
+    }
 }

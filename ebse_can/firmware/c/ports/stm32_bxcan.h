@@ -19,7 +19,8 @@
 extern "C" {
 #endif
 
-/* Yours to write: a free-running 32-bit timer at 1 MHz. The interrupt calls it too. */
+/* Yours to write: a timer at 1 MHz that runs through all 32 bits. A cycle counter that is divided
+ * down does not, so on a chip with 16-bit timers chain two. The interrupt calls this too. */
 uint32_t board_micros(void);
 
 /* `registers` are those of CAN1, which owns the filters, and `clock_hz` is its bus clock. False if
@@ -31,6 +32,9 @@ void bxcan_interrupt(void);
 
 /* Do what is due. Call it as often as you can. */
 void bxcan_step(void);
+
+/* Before you stop on purpose: apply the safe values, and tell the others. */
+void bxcan_leave(void);
 
 #ifdef __cplusplus
 }
