@@ -48,7 +48,9 @@ class Port(ABC):
     def __init__(self, channel: Channel) -> None:
         self.channel = channel
         self.claims: dict[Ids, str] = {}  # the IDs that devices use, and for what
+        self.pages: Counter[int] = Counter()  # by ID: how many frames it sends on each tick
         self._listeners: list[tuple[Ids, Callable[[Frame], None]]] = []
+        self._withheld: dict[int, can.Message] = {}  # by ID: the last, which leaves on closing
 
     def claim(self, ids: Ids, name: str, fd: bool = False) -> None:
         """Say which frames will be sent or heard. Nothing is opened yet."""
@@ -81,6 +83,10 @@ class Port(ABC):
     @abstractmethod
     def send(self, frame: can.Message) -> None:
         """It never waits. Raises DriverError if this frame, or those before it, cannot leave."""
+
+    def take_back(self, frame_id: int) -> None:
+        """A frame of this ID that `send` has refused must not leave later."""
+        self._withheld.pop(frame_id, None)
 
     @abstractmethod
     def confirm(self) -> None:
@@ -147,7 +153,6 @@ class _SocketPort(Port):
         self._problem: str | None = None
         self._reading = threading.Lock()  # also held to open and close
         self._unechoed: Counter[int] = Counter()  # by ID
-        self._withheld: dict[int, can.Message] = {}
         self._awaited: can.Message | None = None  # the last frame, until it has left
         self._sent_s, self._closed = 0.0, False
         self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
@@ -231,7 +236,7 @@ class _SocketPort(Port):
         self._awaited = frame
         if (bus := self._opened()) is None:
             raise DriverError(f"cannot send on {self.channel.name}: {self._problem}")
-        stuck = self._unechoed[frame_id] >= _MOST_UNECHOED
+        stuck = self._unechoed[frame_id] >= _MOST_UNECHOED * max(self.pages[frame_id], 1)
         if stuck and time.monotonic() - self._sent_s < _TRY_S:
             self._withheld[frame_id] = frame
         else:

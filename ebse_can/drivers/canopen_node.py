@@ -35,6 +35,7 @@ _USUAL_PDOS = range(0x180, 0x580, 0x80)
 _CONSUMER_HEARTBEAT, _PRODUCER_HEARTBEAT = (0x1016, 1), (0x1017, 0)
 _OPERATIONAL, _SYNCHRONOUS, _AT_ONCE = 5, 1, 255
 _HEARTBEAT_S, _LONGEST_HEARTBEAT_S = 0.1, 20
+_SDO_S, _SDO_AGAIN_S = 0.3, 0.03  # a dead node must not hold up the stopping of the others
 _MISSED_HEARTBEATS, _RETRY_NS, _LARGEST_EDS = 3, 10**9, 16 * 2**20
 
 
@@ -102,6 +103,8 @@ class Node:
                     f"heartbeat_s: it is under a tick. Give {self._period_s:.3g} or more."
                 )
             self._heartbeat_ns = round(1e9 * heartbeat_s)
+        if heartbeat_id == self._id:
+            raise InputError("heartbeat_id: that is the device's own node_id. Give a free one.")
         self._heartbeat_id = heartbeat_id or self._heartbeat_id
         self._port.claim(
             Ids(_HEARTBEAT + self._heartbeat_id, False), f"our heartbeat to {self.name}"
@@ -180,9 +183,14 @@ class Node:
         return str(NMT_STATES.get(self._state, self._state)) if self._heard_ns else None
 
     def before_tick(self, tick: int, due_ns: int) -> None:
-        """The tick sends our heartbeat, so a frozen daemon feeds no watchdog."""
+        """The tick sends our heartbeat, so a frozen daemon feeds no watchdog. Nor does one that
+        cannot hear the device."""
         now_ns = time.monotonic_ns()
-        if self.outgoing and now_ns - self._beat_ns >= self._heartbeat_ns // 2:
+        if (
+            self.outgoing
+            and not self._problem
+            and now_ns - self._beat_ns >= self._heartbeat_ns // 2
+        ):
             self._beat_ns = now_ns
             with contextlib.suppress(DriverError):
                 self._network.send_message(_HEARTBEAT + self._heartbeat_id, bytes([_OPERATIONAL]))
@@ -196,6 +204,7 @@ class Node:
             try:
                 yield
             except canopen.SdoCommunicationError:
+                self._remote.sdo.RESPONSE_TIMEOUT = _SDO_AGAIN_S
                 raise DriverError("it does not answer. Check node_id and the wiring.") from None
             except (canopen.SdoAbortedError, KeyError, ValueError, struct.error) as error:
                 raise DriverError(f"it refused ({error}). Check {self.eds.name}.") from None
@@ -212,6 +221,7 @@ class Node:
 
     def _configure(self) -> None:
         remote, milliseconds = self._remote, self._heartbeat_ns // 10**6
+        remote.sdo.RESPONSE_TIMEOUT = _SDO_S
         self._network.send_message(NMT, bytes([NMT_COMMANDS["PRE-OPERATIONAL"], self._id]))
         for key, value in {_PRODUCER_HEARTBEAT: milliseconds, **self.settings}.items():
             sdo_variable(remote, key).raw = value
@@ -241,7 +251,8 @@ class Node:
             self._problem = None
 
     def transmit(self) -> None:
-        for pdo in () if self._problem else self._rpdos:
+        """A device that we cannot hear may still hear us, so it gets its safe values too."""
+        for pdo in () if self._problem and self._sdo_lock.locked() else self._rpdos:
             for each in pdo:
                 if (value := self.outgoing.get((each.index, each.subindex))) is not None:
                     each.raw = value

@@ -75,11 +75,17 @@ def _node_of(options: NodeOptions, context: Context) -> Node:
         )
     with under_key("setup"):
         for name, value in options.setup.items():
-            variable = node.find(name)
+            variable = _writable(node.find(name))
             if _nearest(variable, value) != value:
                 raise InputError(f"{variable.name} cannot be {value}. Correct the value.")
             node.settings[variable.index, variable.subindex] = _nearest(variable, value)
     return node
+
+
+def _writable(variable: Variable) -> Variable:
+    if not variable.writable:
+        raise InputError(f"{variable.name} can only be read. Name another object.")
+    return variable
 
 
 def _nearest(variable: Variable, value: float) -> float:
@@ -192,9 +198,8 @@ class ObjectActuator(Switched):
                 exponent = math.ceil(math.log10(context.period_s / 255))
                 node.hints[_PERIOD_VALUE] = round(context.period_s / 10**exponent)
                 node.hints[_PERIOD_EXPONENT] = exponent
-            self._variable = variable = node.find(target if options.mode else options.object or "")
-            if not variable.writable:
-                raise InputError(f"{variable.name} can only be read. Name another object.")
+            found = node.find(target if options.mode else options.object or "")
+            self._variable = variable = _writable(found)
         self._key, node.last_writer = (variable.index, variable.subindex), self
         node.outgoing[self._key] = 0
         kind = _Drive if options.mode else _Plain

@@ -44,9 +44,12 @@ class Device(ABC):
                 self.state = State.DISABLED
             raise DriverError(self._trip)
         if self.state is State.DISABLED:
-            if why := self._absence(now_ns):
+            why = self._absence(now_ns)
+            if not self._asked and (why := why or self._fault_since_disabled()):
+                raise DriverError(self._record_trip(why))
+            if why:
                 raise DriverError(why)
-            if demand is Demand.CONTROL:
+            if demand is Demand.CONTROL and (self._asked or self._has_reported(now_ns)):
                 self.state, self._began_ns = State.ENABLING, now_ns
                 self._enable(self._asked, now_ns)
                 self._asked = False
@@ -59,11 +62,22 @@ class Device(ABC):
                 return
             why = f"it is not ready after {self._ready_ns / 1e9:g} s (ready_s): {why}"
         if why:
-            self.state = State.TRIPPED
-            self._trip = f"{why} It stays disabled until the next start."
+            self._record_trip(why)
             self._disable()
         else:
             self.state = State.ENABLED
+
+    def _record_trip(self, why: str) -> str:
+        self.state, self._trip = State.TRIPPED, f"{why} It stays disabled until the next start."
+        return self._trip
+
+    def _has_reported(self, now_ns: int) -> bool:
+        """Whether it has had the time to tell of a trip that came just before we disabled it."""
+        return True
+
+    def _fault_since_disabled(self) -> str | None:
+        """What enabling it would clear, though nobody has asked for that."""
+        return None
 
     @abstractmethod
     def _absence(self, now_ns: int) -> str | None:

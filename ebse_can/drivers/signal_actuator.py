@@ -1,5 +1,6 @@
 """A signal of another DBC on a live CAN bus, as an actuator."""
 
+import logging
 from dataclasses import dataclass, field
 from typing import Annotated
 
@@ -14,7 +15,6 @@ from ebse_can.drivers.base import Context, DriverError
 from ebse_can.drivers.can_ports import ChannelOptions, port_of
 from ebse_can.drivers.enabling import Device, Switched
 from ebse_can.drivers.signal_device import (
-    FRAMES_TO_BE_BELIEVED,
     Sequences,
     SignalDevice,
     StatusMessage,
@@ -22,8 +22,11 @@ from ebse_can.drivers.signal_device import (
 )
 from ebse_can.drivers.signal_sender import Sender, sender_of
 from ebse_can.drivers.signals import Address, SignalOptions, catalog_of, require_j1939, suggest_once
+from ebse_can.errors import InputError
 from ebse_can.files.tables import Table
 
+_log = logging.getLogger(__name__)
+_LEAST_WAIT_S = 0.002  # for a frame's echo on a slow bus
 _Seconds = Annotated[float, Field(gt=0, le=1e6)]
 
 
@@ -78,12 +81,15 @@ class SignalActuator(Switched):
         for key in {"source_address", "destination_address"} & options.model_fields_set:
             require_j1939(key, self._catalog, message)
         sender, page = self._sender(message), page_of(message, self._signal)
-        which = tuple(page.items())
         self._command = command = context.share(
-            ("command", sender, which),
-            lambda: _Command(sender, sender.cyclic.setdefault(which, dict(page))),
+            ("command", sender, *page.items()),
+            lambda: _Command(sender, sender.add_page(page)),
         )
         command.last = self
+        if self._signal.name in (options.counter, options.checksum and options.checksum.signal):
+            raise InputError(
+                f"signal: {self._signal.name} is the counter or the checksum. Name another signal."
+            )
         sender.protect(options.counter, options.checksum, context)
         with under_key("others"):
             for other, value in options.others.items():
@@ -114,6 +120,8 @@ class SignalActuator(Switched):
     def _device(self, name: str) -> SignalDevice:
         options = self._options
         steps = Sequences(*(self._steps(key, name) for key in Sequences._fields))
+        if steps.on_start and not steps.on_stop:
+            _log.warning("%s has on_start but no on_stop, so nothing ever disables it.", name)
         with under_key("ready_when"):
             statuses = _statuses(self._catalog, options.ready_when, options.destination_address)
         return SignalDevice(name, self._port, steps, statuses, options.ready_s, options.max_age_s)
@@ -144,7 +152,7 @@ class SignalActuator(Switched):
             signal = find_signal(message, signal_name)
             raw = page_of(message, signal) | raw | {signal.name: exact_raw(signal, value)}
         self._suggest(sender, set(raw), name)
-        return Step(sender, raw, round(table.wait_s * 1e9))
+        return Step(sender, raw, round(max(table.wait_s, _LEAST_WAIT_S) * 1e9))
 
     @property
     def devices(self) -> list[Device]:
@@ -162,9 +170,7 @@ class SignalActuator(Switched):
     def confirm(self) -> None:
         command, sender = self._command, self._command.sender
         # The last actuator may have failed to open, or to write.
-        while command.sent != command.raw or (
-            sender.counter and sender.sent < FRAMES_TO_BE_BELIEVED
-        ):
+        while command.sent != command.raw or not sender.is_believed:
             command.send()
             self._port.confirm()
         self._port.confirm()

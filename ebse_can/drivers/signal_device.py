@@ -22,8 +22,7 @@ _NEVER_NS = -(1 << 62)
 _FIRST_STEP_NS = 2_000_000  # so that it follows the tick's own frames
 _RETRY_NS = _FALLING_ASLEEP_NS = 100_000_000
 _TELLS_WHY = re.compile("err|fault|fail|alarm|trip|reason", re.IGNORECASE)
-# A device takes up a new count only from the second frame on, so a new process repeats itself.
-FRAMES_TO_BE_BELIEVED = 3
+_MOST_STOPS = 3  # to a device that still says that it is ready
 
 
 class Step(NamedTuple):
@@ -57,7 +56,7 @@ class StatusMessage:
     ) -> None:
         self._catalog, self.message, self._source = catalog, message, source
         self._condition, self._decoder = Condition(message, wanted), Decoder(message)
-        self.last = self.last_bad = _Report(_NEVER_NS, {})
+        self.last = self.last_good = self.last_bad = _Report(_NEVER_NS, {})
 
     def on_frame(self, frame: Frame) -> None:
         if j1939.is_j1939(self.message):
@@ -69,7 +68,14 @@ class StatusMessage:
             report = _Report(time.monotonic_ns(), {**self.last.values, **values})
             if self._condition.unmet(report.values):
                 self.last_bad = report
+            else:
+                self.last_good = report
             self.last = report
+
+    def has_new_error(self) -> bool:
+        """One that it did not have when it was last ready."""
+        values, before = self.last.values, self.last_good.values
+        return any(v and v != before.get(n) and _TELLS_WHY.search(n) for n, v in values.items())
 
     def words(self, report: _Report) -> str:
         """The watched signals, and any other that tells of an error."""
@@ -108,7 +114,7 @@ class SignalDevice(Device):
         self._sending = threading.Lock()
         self._send_problem: str | None = None
         self._switched_ns = time.monotonic_ns()  # when the last sequence ended
-        self._ready_since_ns = 0
+        self._ready_since_ns, self._stops = 0, 0
         self._awake: set[StatusMessage] = set()
         for status in statuses:
             port.listen(claim_to_hear(port, status.message), status.on_frame)
@@ -116,7 +122,24 @@ class SignalDevice(Device):
     def follow(self, demand: Demand, now_ns: int) -> bool:
         if not self._steps.on_start and self.state is State.TRIPPED and not self._absence(now_ns):
             self.state = State.DISABLED  # whoever enabled it again has asked for that
+        if self.state in (State.DISABLED, State.TRIPPED) and self._has_missed_stop():
+            self._disable()
         return super().follow(demand, now_ns) or not self._steps.on_start
+
+    def _has_missed_stop(self) -> bool:
+        if self._under_way or self._stops >= _MOST_STOPS or not self._steps.on_start:
+            return False
+        after_ns = self._switched_ns + self._max_age_ns
+        return min((each.last_good.heard_ns for each in self._statuses), default=0) > after_ns
+
+    def _has_reported(self, now_ns: int) -> bool:
+        heard_ns = min((each.last.heard_ns for each in self._statuses), default=now_ns)
+        is_overdue = now_ns - self._switched_ns > self._max_age_ns
+        return not self._under_way and (heard_ns > self._switched_ns or is_overdue)
+
+    def _fault_since_disabled(self) -> str | None:
+        failed = (each for each in self._statuses if self._steps.on_start and each.has_new_error())
+        return next((each.words(each.last) for each in failed), None)
 
     def _absence(self, now_ns: int) -> str | None:
         for status in self._statuses:
@@ -160,9 +183,11 @@ class SignalDevice(Device):
         return None
 
     def _enable(self, asked: bool, now_ns: int) -> None:
+        self._stops = 0
         self._begin(self._steps.on_start, insist=False)
 
     def _disable(self) -> None:
+        self._stops += 1
         self._begin(self._steps.on_stop, insist=True)
 
     def _begin(self, steps: Sequence[Step], insist: bool) -> None:
@@ -181,9 +206,13 @@ class SignalDevice(Device):
                 except DriverError as error:
                     if not insist:
                         self._send_problem, self._under_way = str(error), None
+                        steps[place].sender.take_back()
                     following, wait_ns = place, _RETRY_NS
                 else:
-                    following, wait_ns = place + 1, steps[place].wait_ns
+                    following, wait_ns = (
+                        place + steps[place].sender.is_believed,
+                        steps[place].wait_ns,
+                    )
             self._port.call_at(time.monotonic_ns() + wait_ns, lambda: send_from(following))
 
         if steps:
@@ -196,7 +225,7 @@ class SignalDevice(Device):
             self._under_way = None
         for step in self._steps.on_stop:
             step.send()
-            while step.sender.counter and step.sender.sent < FRAMES_TO_BE_BELIEVED:
+            while not step.sender.is_believed:
                 self._port.confirm()
                 step.send()
             self._port.confirm()

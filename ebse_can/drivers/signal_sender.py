@@ -16,6 +16,7 @@ from ebse_can.drivers.can_ports import Ids, Port
 from ebse_can.errors import InputError
 
 _log = logging.getLogger(__name__)
+_FRAMES_TO_BE_BELIEVED = 3
 _SERVICE_TOOL = 0xF9  # the J1939 address of an off-board tool
 
 
@@ -28,10 +29,15 @@ class Sender:
         self.checksum: Checksum | None = None
         self._counts, self._lock = range(1), threading.Lock()
         self._switches_rate = switches_bit_rate(message)
-        self.sent = 0  # frames
+        self._sent = self._in_a_row = 0  # frames
         # By multiplexer page, the raw values of the frames that are sent on each tick.
         self.cyclic: dict[tuple[tuple[str, int], ...], dict[str, float]] = {}
         port.claim(Ids(frame_id, message.is_extended_frame), message.name, message.is_fd)
+
+    def add_page(self, page: Mapping[str, int]) -> dict[str, float]:
+        """Return the raw values of a frame that is sent on each tick."""
+        self.port.pages[self._frame_id] += 1
+        return self.cyclic.setdefault(tuple(page.items()), dict(page))
 
     def protect(
         self, counter: str | None, checksum: ChecksumTable | None, context: Context
@@ -49,18 +55,21 @@ class Sender:
                     raise InputError(differs)
                 self.counter = signal
             if self.counter:
+                if self.checksum and self.checksum.table.signal == self.counter.name:
+                    raise InputError(f"{self.counter.name} is the checksum. Name another signal.")
                 self._counts = counter_values(self.counter, self.checksum)
 
     def send(self, raw: Mapping[str, float]) -> None:
         with self._lock:
             if self.counter:
-                raw = {**raw, self.counter.name: self._counts[self.sent % len(self._counts)]}
+                raw = {**raw, self.counter.name: self._counts[self._sent % len(self._counts)]}
             data = encode(self.message, raw)
             try:
                 data = self.checksum.seal(self._frame_id, data) if self.checksum else data
             except ValueError as error:
                 raise DriverError(str(error)) from None
-            self.sent += 1
+            self._sent += 1
+            in_a_row, self._in_a_row = self._in_a_row, 0
             self.port.send(
                 can.Message(
                     arbitration_id=self._frame_id,
@@ -70,6 +79,15 @@ class Sender:
                     data=data,
                 )
             )
+            self._in_a_row = in_a_row + 1
+
+    @property
+    def is_believed(self) -> bool:
+        """A device takes up a count that has jumped only after more frames, so we repeat ours."""
+        return not self.counter or self._in_a_row >= _FRAMES_TO_BE_BELIEVED
+
+    def take_back(self) -> None:
+        self.port.take_back(self._frame_id)
 
 
 def sender_of(

@@ -3,6 +3,7 @@
 import copy
 import math
 import random
+from functools import partial
 
 import pytest
 from hypothesis import given
@@ -87,6 +88,43 @@ def test_a_drive_that_goes_silent_has_failed_and_its_return_enables_nothing(runn
     rig.port.plugged = True
     assert rig.run(90, STOPPED) == [0] and drive.enablings == 1 and not drive.enabled
     assert rig.run(15) == HALF
+
+
+@pytest.mark.parametrize("ticks", [1, 60])
+def test_a_trip_just_before_a_safe_spell_is_not_cleared(running, ticks):
+    rig, drive = running
+    drive.trip()
+    rig.run(ticks, SAFE)
+    assert rig.run(200) is None and drive.enablings == 1
+    assert rig.run(2, STOPPED) == [0] and rig.run(15) == HALF
+
+
+def test_nor_is_a_silence_during_one(running):
+    rig, drive = running
+    rig.port.plugged = False
+    rig.run(120, SAFE)
+    rig.port.plugged = True
+    rig.run(90, SAFE)
+    assert rig.run(30) is None and drive.enablings == 1
+
+
+def test_a_servo_that_hears_but_is_not_heard_is_disabled(bench, monkeypatch):
+    rig = bench("reel", servo := Servo())
+    rig.run(30, STOPPED)
+    rig.run(15)
+    for name in ("on_frame", "step"):
+        monkeypatch.setattr(servo, name, partial(lambda f, *a: f(*a)[:0], getattr(servo, name)))
+    assert rig.run(30) is None and not servo.enabled
+
+
+def test_on_stop_is_sent_again_to_a_drive_that_has_missed_it(bench):
+    rig = bench("feed", drive := ODrive())
+    rig.run(15)
+    rig.port.plugged = False
+    rig.run(2, STOPPED)
+    rig.port.plugged = True
+    assert rig.run(10, STOPPED) == [0] and drive.enabled
+    assert rig.run(40, STOPPED) == [0] and not drive.enabled and not drive.error
 
 
 def test_a_frozen_daemon_feeds_no_watchdog(running):
@@ -253,6 +291,10 @@ def test_an_unused_counter_and_checksum_are_named_once(bench, said):
         ("reel", {"mode": None, "object": "Statusword"}, "can only be read"),
         ("reel", {"mode": None, "object": "Target torq"}, "Did you mean 'Target torque'"),
         ("reel", {"setup": {"0x6072": -1}}, "setup: Max torque cannot be -1"),
+        ("reel", {"setup": {"Statusword": 1}}, "setup: Statusword can only be read"),
+        ("reel", {"heartbeat_id": 2}, "heartbeat_id: that is the device's own"),
+        ("feed", BODY | {"counter": "TORQUE_L"}, "signal: TORQUE_L is the counter"),
+        ("feed", BODY | PROTECTED | {"counter": "CHECKSUM"}, "counter: CHECKSUM is the checksum"),
         ("reel", {"eds": "body.dbc"}, "body.dbc: not a valid EDS file"),
         ("reel", {"heartbeat_s": 0.01}, "under a tick"),
     ],

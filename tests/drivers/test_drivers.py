@@ -6,6 +6,7 @@ import shutil
 import sys
 import threading
 import time
+from types import SimpleNamespace
 
 import can
 import pytest
@@ -272,6 +273,23 @@ def test_commands_that_nobody_acknowledges_do_not_pile_up(context, monkeypatch):
         Unplugged.echoes.append(can.Message(is_rx=False))
     context.close()
     assert Unplugged.queued == [1, 2, 11, 12, 0]
+
+
+def test_the_pages_of_one_message_need_no_echo_in_between(context, monkeypatch):
+    sent = []
+    slow = SimpleNamespace(send=lambda f, **_: sent.append(f), recv=lambda _: None, shutdown=int)
+    monkeypatch.setattr(can_ports.Channel, "open", lambda *_, **__: slow)
+    pages = "".join(f' SG_ P{i} m{i} : 8|8@1+ (1,0) [0|0] "" D\n' for i in range(3))
+    (context.folder / "x.dbc").write_text(
+        f'BO_ 16 Out: 2 H\n SG_ Page M : 0|8@1+ (1,0) [0|0] "" D\n{pages}'
+    )
+    table = {"driver": "can", "channel": "can9", "dbc": "x.dbc"}
+    actuators = [
+        make_actuator(table | {"signal": f"P{i}"}, context, "heater1", "a.toml")[0]
+        for i in range(3)
+    ]
+    assert [each.write(7) for each in actuators] == [7] * 3
+    assert [frame.data[0] for frame in sent] == [0, 1, 2]
 
 
 def test_a_signal_in_a_log_and_a_recording_go_by_the_networks_tick(context):
