@@ -14,10 +14,13 @@ uint32_t ebse_get_bits(const uint8_t *data, int at, int bits) {
 
 /* The place must hold zeros. */
 void ebse_put_bits(uint8_t *data, int at, int bits, uint32_t value) {
-    for (int bit = 0; bit < bits; bit++, at++) {
-        if (value >> bit & 1U) {
-            data[at / 8] |= (uint8_t)(1U << at % 8);
-        }
+    uint8_t *byte = data + (unsigned)at / 8;
+    value &= UINT32_MAX >> (32 - bits);
+    if (value) { /* a field of zeros may lie past the frame's end */
+        *byte |= (uint8_t)(value << (at & 7));
+    }
+    for (value >>= 8 - (at & 7); value; value >>= 8) {
+        *++byte |= (uint8_t)value;
     }
 }
 
