@@ -65,6 +65,7 @@ class TransmitQueue:
         self._lifetime_ticks = schedule.timeout_ticks
         self.waiting: list[_Entry] = []
         self.sent: Counter[Message] = Counter()
+        self.heartbeat_pushed_ns = -NEVER  # of the first since the last that had an echo
         self.mute = False  # no echo comes back: we are alone, bus-off, or the queue is stuck
         self._mute_untold = True  # that news goes past the frames that wait in the kernel
         self.ledger = ledger = Ledger(schedule)
@@ -109,6 +110,7 @@ class TransmitQueue:
         self.waiting.append(_Entry(message, payload, tick, now_ns + self._wait_ns, quota, twin))
         if isinstance(payload, Heartbeat):
             self._all_is_well = not payload.health & FAULT_FLAGS
+            self.heartbeat_pushed_ns = min(self.heartbeat_pushed_ns, now_ns)
         if repeat:
             self._to_repeat.append(self.waiting[-1])
 
@@ -192,6 +194,8 @@ class TransmitQueue:
 
     def on_echo(self, message: Message, data: bytes, stamp_ns: int, now_ns: int) -> None:
         self.mute, self._last_echo_ns, self._unanswered = False, now_ns, 0
+        if message.kind in (Kind.HEARTBEAT, Kind.KEEP_ALIVE):
+            self.heartbeat_pushed_ns = -NEVER
         if entry := self._in_kernel.pop((message.id, data), None):
             entry.echoed, entry.twin = True, False
             if entry.quota:

@@ -32,7 +32,7 @@ class Epoch:
         on_settled: Callable[[Tick], None] | None,
     ) -> None:
         self._schedule, self._life, self._queue = protocol.schedule, life, queue
-        self._time = time
+        self._time, self._late_ns = time, self._schedule.late_ticks * self._schedule.period_ns
         tick = time.tick_at(now_ns)
         first = tick + 1 if tick >= 0 else tick
         self.trigger = protocol.rule.trigger(member, self._schedule.history_ticks + 2)
@@ -142,6 +142,8 @@ class Epoch:
         replica.close(tick, now_ns, queue)
         if queue.mute or not link_up:
             peers.on_bus_down(tick)
+        elif now_ns - queue.heartbeat_pushed_ns > self._late_ns:
+            peers.on_late_heartbeat(tick, waited_ticks=0)
         if tick >= peers.next_review or replica.reception.with_gaps:
             self.housekeeping.review_and_ask(tick)
         if self._time.master not in peers.masters:

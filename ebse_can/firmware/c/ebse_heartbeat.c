@@ -92,6 +92,7 @@ void ebse_heartbeat_on_sent(ebse_node *node, uint8_t health) {
         beat->due =
             tick + 1 + ebse_modulo(our_turn(EBSE_HEARTBEAT_TICKS) - tick - 1, EBSE_HEARTBEAT_TICKS);
     }
+    beat->is_unechoed = true;
     beat->told_phase = node->phase;
     beat->told_health = (uint8_t)(health & ~NO_CHECK);
     beat->untold_health = 0;

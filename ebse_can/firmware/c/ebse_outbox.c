@@ -104,6 +104,7 @@ void ebse_outbox_on_echo(ebse_node *node, int number, const uint8_t *data, int64
     ebse_outgoing *entry = ENTRY(outbox, data[0]);
     outbox->is_mute = false;
     outbox->has_echo = true;
+    node->heartbeat.is_unechoed &= number != ebse_number_of(HEARTBEAT, EBSE_RANK);
     outbox->in_controller -= outbox->in_controller > 0;
     outbox->progress_us = node->now_us;
     if (entry->is_valid && entry->is_unechoed && entry->message == number &&

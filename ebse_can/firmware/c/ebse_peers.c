@@ -117,6 +117,8 @@ int ebse_peers_review(ebse_node *node) {
     int overdue = 0;
     if (node->outbox.is_mute || !node->is_link_up) {
         peers->busy = peers->outage = now;
+    } else if (node->heartbeat.is_unechoed && now - node->heartbeat.sent > EBSE_LATE_TICKS) {
+        peers->busy = now;
     }
     peers->has_gaps = false;
     for (int rank = 0; rank < EBSE_AGENTS; rank++) {

@@ -122,7 +122,7 @@ typedef struct {
 typedef struct {
     ebse_tick sent, due, last_frame;
     uint8_t health, told_health, untold_health, told_phase;
-    bool is_requested, is_answering, is_queued, is_regular;
+    bool is_unechoed, is_requested, is_answering, is_queued, is_regular;
 } ebse_heartbeat;
 
 /* The backlog of an overbooked bus. */
