@@ -52,18 +52,8 @@ FAILED_ONCE += [321, 3242, 3277, 3425, 3427, 3766, 4724, 6626, 7806]
 FAILED_ONCE += [51010, 60022, 60183, 60325, 61069, 61268, 62199, 62890, 63592, 64849, 65449]
 FAILED_ONCE += [66073, 67099, 67999, 71296, 73110, 73515, 100193, 200102, 200866, 203063]
 FAILED_ONCE += [500974, 603505, 701784, 715434, 724634, 726534, 901234, 903234, 906084, 903634]
-FAILED_ONCE += [
-    705534,
-    710884,
-    733084,
-    758134,
-    1005509,
-    1005899,
-    1009749,
-    2000126,
-    2201721,
-    2309449,
-]
+FAILED_ONCE += [705534, 710884, 733084, 758134, 1005509, 1005899, 1009749, 2000126, 2201721]
+FAILED_ONCE += [2309449, 2416804, 2417548, 2419745]
 FAILED_IN_C = [3014, 3500, 3900, 4799, 6505, 7137, 8953, 11044, 13078, 13349]
 
 
@@ -249,6 +239,8 @@ class LagWatch:
             key = board.member.rank, other.member.rank
             # Each fault has its own lag, as frames can get through where one gives way to the next.
             known = self.since.get(key, {})
+            if board.faults.get("garbage") and self.schedule.keep_alives:
+                known = {}  # there, any frame with the right number is a sign of life
             self.since[key] = {kind: known.get(kind, tick) for kind in kinds}
             if other.member.speaks and tick - min(self.since[key].values(), default=tick) > lag:
                 self.checked += 1

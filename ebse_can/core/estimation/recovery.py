@@ -263,8 +263,8 @@ class Recovery:
         self._watched_until = tick + _WATCHED_TICKS + len(self._network.cycle)
 
     def _watch_corrections(self, tick: int) -> None:
-        """What an agent did while it was unheard shows only once its readings are back. A
-        correction of many bounds then is the size of something that no account has."""
+        """What an agent did while it was unheard shows only in the others' readings, and in its
+        own once they are back. A correction of many bounds is then beyond every account."""
         each = self._history.ticks[tick]
         if each.sensor_frames:
             moved = np.abs(np.subtract(each.replaced if each.reset else each.estimate, each.prior))
@@ -308,7 +308,7 @@ class Recovery:
         steps = self._steps_allowed(tick)
         if self._disagreement:
             self._scan(self._disagreement, tick)
-        if watching := tick <= self._watched_until:
+        if watching := tick <= self._watched_until or bool(self._absences):
             self._watch_corrections(tick)
         for number in range(self._done + 1, min(tick, self._done + steps) + 1):
             self._step(number)

@@ -66,7 +66,7 @@ class Agreement:
         self._troubles = troubles
         for rank, mismatch in self._last_mismatch.items():
             if self._drifts[rank] < _RESETS_TO_BLAME_GAINS:
-                drifted = mismatch > self._last_reset
+                drifted = mismatch >= self._compare_from  # so after the last result was in place
                 heard = self._has_heard_result(rank, took_part)
                 self._drifts[rank] = (self._drifts[rank] + drifted) * (lossless and heard)
         self._name_other_gains()
