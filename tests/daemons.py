@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import os
 import signal
 
 import numpy as np
@@ -114,9 +115,10 @@ class Fleet:
         return process.returncode, json.loads(output or "{}")
 
     async def stop(self, key, number=signal.SIGTERM):
+        """`send_signal` would reap a process that has just ended, and asyncio lose its status."""
         with contextlib.suppress(ProcessLookupError):
-            self.processes[key].send_signal(number)
-            self.processes[key].send_signal(signal.SIGCONT)
+            for each in (number, signal.SIGCONT) if self.processes[key].returncode is None else ():
+                os.kill(self.processes[key].pid, each)
         return await self.wait(key)
 
     async def __aenter__(self):
