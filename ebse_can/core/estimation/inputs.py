@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from math import isnan
-from operator import mul
+from operator import attrgetter, mul
 from typing import Any
 
 import numpy as np
@@ -142,18 +142,19 @@ class PredictedInputs(HeldInputs):
 
     def expect(self, tick: Tick) -> tuple[Vector, Held]:
         held = tick.reset.held if tick.reset else tick.held
-        told: dict[int, float] = {}
-        if frames := tick.input_frames:
-            held = held.copy()
-            for message in sorted(frames, key=lambda each: each.id):
-                if is_whole(message, frames):
-                    *counts, hold = frames[message]
-                    for i, count in zip(message.channels, counts, strict=True):
-                        told[i] = self._channels[i].deviation(count)
-                        held[i] = told[i] if hold or self._channels[i].measured else None
-        expected = self._assumed(tick, held)
-        if told:
-            expected = [told.get(i, u) for i, u in enumerate(expected)]
+        if not (frames := tick.input_frames):
+            return self._assumed(tick, held), held
+        held, told = held.copy(), {}
+        for message in sorted(frames, key=attrgetter("id")):
+            if not message.parts or is_whole(message, frames):
+                counts = frames[message]
+                hold = counts[-1]
+                for place, i, resolution, point in self._terms[message]:
+                    told[i] = counts[place] * resolution - point
+                    held[i] = told[i] if hold or self._channels[i].measured else None
+        expected = self._assumed(tick, held).copy()
+        for i, value in told.items():
+            expected[i] = value
         return expected, held
 
     def are_predicted(self, tick: Tick) -> bool:

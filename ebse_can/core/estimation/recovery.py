@@ -27,8 +27,8 @@ _SKEW_TICKS = 2  # by which the others may begin to tighten later than we do
 _OF_DIFFERENCE, _OF_CORRECTION, _UNKNOWN_BOUNDS = 2, 2, 100
 # The most ticks at one close: that are accounted for, and whose corrections are looked at.
 _MOST_STEPS, _MOST_SCANNED = 3, 16
-_MOST_STEPS_IF_LARGE, _LARGE_ORDER = 2, 32
-_SHORT_LAG_TICKS, _CACHED_CYCLES = 8, 4
+_SHORT_LAG_TICKS, _CACHED_CYCLES = 2, 4
+_LARGE_ORDER, _MOST_STEPS_IF_LARGE, _SHORT_LAG_TICKS_IF_LARGE = 32, 2, 8
 _GAP_TICKS = 8  # see `watch_turns`
 _WATCHED_TICKS, _SURPRISING_BOUNDS = 16, 10  # see `_watch_corrections`
 _BUSY_WORK = 3  # of the history. Beyond that, the account only keeps pace.
@@ -69,6 +69,7 @@ class RecoveryPlan:
         self.safe = np.array([each.safe - each.operating_point for each in network.inputs])
         self.is_large = len(network.A) > _LARGE_ORDER
         self.most_steps = _MOST_STEPS_IF_LARGE if self.is_large else _MOST_STEPS
+        self.short_lag_ticks = _SHORT_LAG_TICKS_IF_LARGE if self.is_large else _SHORT_LAG_TICKS
         self.unknown = _UNKNOWN_BOUNDS * rule.largest_distance
         self.surprising = _SURPRISING_BOUNDS * rule.bound(network.agents)
         self.lost_with = {a.rank: rule.lost_with(a) for a in network.agents if a.speaks}
@@ -341,8 +342,8 @@ class Recovery:
         if self._disagreement or self._history.work > _BUSY_WORK:
             return 1
         # Steps with absent peers cost most, and a short lag is soon made up once they are back.
-        can_wait = self._absences and tick - self._done <= _SHORT_LAG_TICKS
-        return 1 if self._plan.is_large and can_wait else self._plan.most_steps
+        can_wait = self._absences and tick - self._done <= self._plan.short_lag_ticks
+        return 1 if can_wait else self._plan.most_steps
 
     def _make_room(self, tick: int) -> float:
         """Say whether the remainder fits now, and return the tightening that it calls for."""

@@ -6,6 +6,7 @@ page has the states that the agent moves most. Its urgency picks the ID, so arbi
 
 import math
 from collections.abc import Callable
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -116,12 +117,13 @@ class SparseRule(ShareRule):
         return bool(Correction.of(values).more)
 
     def total(self, frames: Frames) -> Vector:
+        """Tuned: a replay through a backlog sums a hundred frames in one tick."""
         total = [0.0] * len(self.network.A)
-        for message in sorted(frames, key=lambda each: each.id):
-            correction = Correction.of(frames[message])
-            page = self.pages[message.sender][correction.page]
-            for i, step, digit in zip(page.states, page.steps, correction.digits, strict=True):
-                total[i] += digit * step
+        for message in sorted(frames, key=attrgetter("id")):
+            _, number, *digits = frames[message]  # as in `Correction`
+            states, steps, _ = self.pages[message.sender][number]
+            for place, i in enumerate(states):
+                total[i] += digits[place] * steps[place]
         return total
 
     def _trigger(self, agent: Member, depth: int) -> Trigger:
