@@ -12,7 +12,7 @@ from ebse_can.wire.messages import Health
 
 _MOST_TIMEOUTS_PREDICTED = 10
 # The most work of one wake-up. The rest waits, so that no tick costs many times a quiet one.
-_MOST_TICKS_REPLAYED = 4
+_MOST_TICKS_REPLAYED, _MOST_TICKS_REPLAYED_IF_LARGE = 4, 3
 _MOST_TICKS_PREDICTED, _MOST_FRAMES_CAUGHT_UP = 12, 24
 
 
@@ -47,7 +47,9 @@ class Pacer:
         self.lateness_ns = 0
         self._wait_for(self.tick + 1, BETWEEN_TICKS)
         self._unread: list[Arrival] = []  # frames of ticks that we have yet to catch up on
-        timeouts = 1 if protocol.recovery_plan.is_large else _MOST_TIMEOUTS_PREDICTED
+        large = protocol.recovery_plan.is_large
+        self._most_replayed = _MOST_TICKS_REPLAYED_IF_LARGE if large else _MOST_TICKS_REPLAYED
+        timeouts = 1 if large else _MOST_TIMEOUTS_PREDICTED
         self._longest_stall_ticks = timeouts * self._schedule.timeout_ticks
 
     def _wait_for(self, tick: int, pace: Pace) -> None:
@@ -69,7 +71,7 @@ class Pacer:
         """Call it when `due_ns` has come. `applied` is where our actuators stand."""
         schedule, network_ns = self._schedule, self._time.network_ns(now_ns)
         tick, closing = schedule.tick_at(network_ns), self.pace is IN_WINDOW
-        self._epoch.history.allow(_MOST_TICKS_REPLAYED)
+        self._epoch.history.allow(self._most_replayed)
         # A board on which sampling takes longer than a tick must still act, and be heard.
         overloaded = closing and self.missed and tick - self.tick <= schedule.probe_ticks
         if tick < 0 or tick <= self.tick or overloaded:
