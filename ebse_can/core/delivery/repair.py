@@ -8,10 +8,13 @@ _MOST_REQUESTS_KEPT = 64
 
 
 class Repair:
-    def __init__(self, message: Message, queue: TransmitQueue) -> None:
-        self._message, self._queue = message, queue
+    """A peer's request waits for room until the peer would ask again. It may have no frame left
+    for that, so one that was dropped at once would cost a reset."""
+
+    def __init__(self, message: Message, queue: TransmitQueue, retry_ticks: int) -> None:
+        self._message, self._queue, self._retry_ticks = message, queue, retry_ticks
         self._ours: dict[int, Request] = {}  # by target
-        self._theirs: dict[Request, None] = {}
+        self._theirs: dict[Request, int] = {}  # with the ticks that each has waited
 
     @property
     def pending(self) -> bool:
@@ -24,15 +27,17 @@ class Repair:
 
     def on_request(self, request: Request) -> None:
         if len(self._theirs) < _MOST_REQUESTS_KEPT:
-            self._theirs[request] = None
+            self._theirs[request] = 0
 
     def send(self, tick: int, now_ns: int, room: int) -> None:
         """Fill the queue up to `room` frames. Asking and answering take turns at going first."""
         if self._ours and len(self._queue.waiting) < room and (tick & 2 or not self._theirs):
             self._send_request(now_ns)
-        for request in self._theirs:
-            self._queue.resend(request, tick, now_ns, room)
-        self._theirs.clear()
+        theirs, self._theirs = self._theirs, {}
+        for request, waited in theirs.items():
+            left = self._queue.resend(request, tick, now_ns, room)
+            if left and waited + 1 < self._retry_ticks:
+                self._theirs[request._replace(wanted=left)] = waited + 1
         while self._ours and len(self._queue.waiting) < room:
             self._send_request(now_ns)
 

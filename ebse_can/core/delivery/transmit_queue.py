@@ -206,20 +206,27 @@ class TransmitQueue:
         for entry in self._unechoed:
             entry.echoed |= entry.data == data and entry.message is message
 
-    def resend(self, request: Request, tick: int, now_ns: int, room: int) -> None:
-        """Queue up to `room` of the frames that a peer asks for again."""
+    def resend(self, request: Request, tick: int, now_ns: int, room: int) -> int:
+        """Queue the frames that a peer asks for again. Return the bits of those that must wait."""
+        left = 0
         for offset in range(REQUEST_SPAN):
             entry = self._log.get((request.first + offset) & SEQUENCE_MASK)
-            if request.wanted >> offset & 1 and entry and len(self.waiting) < room:
+            if request.wanted >> offset & 1 and entry and self._may_go_again(entry, tick):
                 quota = self.ledger.extras if entry.message.is_data else self.ledger.state
-                self._again(entry, quota, tick, now_ns)
+                left |= (not self._again(entry, quota, now_ns, room)) << offset
+        return left
 
-    def _again(self, entry: _Entry, quota: Quota | None, tick: int, now_ns: int) -> None:
+    def _may_go_again(self, entry: _Entry, tick: int) -> bool:
         waiting = entry.queued or (entry.message.id, entry.data) in self._in_kernel
-        if waiting or self._too_old(entry, tick) or (quota and not self.has_spare(quota, now_ns)):
-            return
+        return not (waiting or self._too_old(entry, tick))
+
+    def _again(self, entry: _Entry, quota: Quota | None, now_ns: int, room: int) -> bool:
+        """False if the queue or the quota has no room for it."""
+        if len(self.waiting) >= room or (quota and not self.has_spare(quota, now_ns)):
+            return False
         self._queue_again(entry, quota, now_ns)
         self._counts["frames_resent"] += 1
+        return True
 
     def _queue_again(self, entry: _Entry, quota: Quota | None, now_ns: int) -> None:
         entry.queued, entry.quota, entry.twin = True, quota, False
@@ -265,8 +272,8 @@ class TransmitQueue:
                 self._unechoed.remove(entry)
                 if not entry.echoed:
                     self._give_up(entry)
-            elif not self.mute and len(self.waiting) < room:
-                self._again(entry, entry.quota, tick, now_ns)
+            elif not self.mute and self._may_go_again(entry, tick):
+                self._again(entry, entry.quota, now_ns, room)
 
     def _silent_since(self, entry: _Entry) -> bool:
         return self.mute or self._last_echo_ns <= entry.deadline_ns - self._wait_ns

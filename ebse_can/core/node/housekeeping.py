@@ -31,7 +31,9 @@ class Housekeeping:
         self._told: tuple[int, Outlook] | None = None  # with our last heartbeat
         self._on_demand = protocol.network.file.reset.on_demand
         self._sync_message = protocol.housekeeping[Kind.SYNC][rank]
-        self._repair = Repair(protocol.housekeeping[Kind.REQUEST][rank], queue)
+        self._repair = Repair(
+            protocol.housekeeping[Kind.REQUEST][rank], queue, protocol.schedule.retry_ticks
+        )
         parts = parts_for(protocol.schedule)
         self._producer = parts.producer(
             protocol, rank, nonce, replica.life, queue, replica.reception
