@@ -53,7 +53,7 @@ FAILED_ONCE += [51010, 60022, 60183, 60325, 61069, 61268, 62199, 62890, 63592, 6
 FAILED_ONCE += [66073, 67099, 67999, 71296, 73110, 73515, 100193, 200102, 200866, 203063]
 FAILED_ONCE += [500974, 603505, 701784, 715434, 724634, 726534, 901234, 903234, 906084, 903634]
 FAILED_ONCE += [705534, 710884, 733084, 758134, 1005509, 1005899, 1009749, 2000126, 2201721]
-FAILED_ONCE += [2309449, 2416804, 2417548, 2419745]
+FAILED_ONCE += [2309449, 2416804, 2417548, 2419745, 2700859]
 FAILED_IN_C = [3014, 3500, 3900, 4799, 6505, 7137, 8953, 11044, 13078, 13349]
 
 
@@ -342,6 +342,7 @@ class HealWatch:
         agents = [board.agent for board in world.boards if board.agent]
         # With no agent left running, the network is founded anew, and starts from tick 0.
         founded_anew = any(agent.tick < world.tick - 30 for agent in agents)
+        self.unwell_tick = max([self.unwell_tick, *(world.tick - max(a.tick, 0) for a in agents)])
         allowed = self.allowed + founded_anew * FOUNDING_S * world.protocol.network.rate_hz
         took = self.unwell_tick - self.from_tick
         assert took <= allowed, f"{took} ticks: {[str(agent.status) for agent in agents[:3]]}"
