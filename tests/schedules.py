@@ -53,7 +53,7 @@ FAILED_ONCE += [51010, 60022, 60183, 60325, 61069, 61268, 62199, 62890, 63592, 6
 FAILED_ONCE += [66073, 67099, 67999, 71296, 73110, 73515, 100193, 200102, 200866, 203063]
 FAILED_ONCE += [500974, 603505, 701784, 715434, 724634, 726534, 901234, 903234, 906084, 903634]
 FAILED_ONCE += [705534, 710884, 733084, 758134, 1005509, 1005899, 1009749, 2000126, 2201721]
-FAILED_ONCE += [2309449, 2416804, 2417548, 2419745, 2700859]
+FAILED_ONCE += [2309449, 2416804, 2417548, 2419745, 2700859, 2803134, 2807300]
 FAILED_IN_C = [3014, 3500, 3900, 4799, 6505, 7137, 8953, 11044, 13078, 13349]
 
 
@@ -329,7 +329,7 @@ class HealWatch:
             network = self.world.protocol.network
             outputs = zip(network.outputs, self.world._row.outputs, strict=True)
             if not all(output.in_range(value) for output, value in outputs):
-                self.passing = self.passing | PASSING
+                self.passing = self.passing | PASSING | {"offset_too_large"}
                 if network.followers and np.abs(np.linalg.eigvals(network.A)).max() > 1 + 1e-9:
                     self.passing |= OF_ROUNDING
         if not reasons <= self.passing:

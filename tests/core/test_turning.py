@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from ebse_can import DesignError, InputError
+from ebse_can.core.estimation import Reset
 from ebse_can.core.listener import Listener
 from ebse_can.core.protocol import Protocol
 from ebse_can.errors import EbseError
@@ -14,7 +15,7 @@ from ebse_can.wire.messages import Kind, Order
 from tests.promise import excess
 from tests.schedules import WINDER_SEEDS, run_schedule
 from tests.support import ROOT, cli, network_from, protocol, raw_config, read_table
-from tests.worlds import agent, reasons, traced, world
+from tests.worlds import agent, history_of, reasons, traced, world
 
 CASES = ROOT / "tests/cases"
 
@@ -271,3 +272,37 @@ def test_a_ramp_goes_the_short_way_round():
     raw["simulation"] = {"setpoints": [{"at_s": 0, "name": "r", "value": -4.5}]}
     true = traced(Protocol(network_from(raw)), 8)["true"][:, 0]
     assert true.min() > 4.45 and true[-1] == pytest.approx(5.5, abs=0.03)
+
+
+def coasting_cart(speed, fault):
+    """It has no friction. A whole turn of its encoder in a tick is a speed of 600."""
+    raw = tomllib.loads((CASES / "textbook.toml").read_text())
+    del raw["controller"]
+    raw["model"]["A"][1][1], raw["model"]["outputs"][0]["wraps"] = 0, True
+    raw["observer"]["x0"], raw["simulation"] = [0, speed], {"x0": [0, speed]}
+    return world(Protocol(network_from(raw)), fault | {"from_s": 1, "to_s": 1.2})
+
+
+@pytest.mark.parametrize(("thrown_by", "ends_at"), [(3, 10), (600, 610), (-1200, -1190)])
+def test_an_estimate_that_a_fault_throws_onto_an_alias_has_no_guarantee(thrown_by, ends_at):
+    running = coasting_cart(10, {"kind": "sensor", "agents": ["track"]})
+    running.run(1.1)
+    for board in running.boards:
+        tick = board.agent.recall(running.tick - 2)
+        estimate = [tick.estimate[0], tick.estimate[1] + thrown_by]
+        reset = Reset(0, estimate, tick.held, tick.setpoints)
+        history_of(board.agent).put_reset(tick.number, reset)
+    running.run(20)
+    for board in running.boards:
+        assert board.agent.estimate[1] == pytest.approx(ends_at, abs=1)
+        assert reasons(board.agent) == (set() if ends_at == 10 else {"settling"})
+        assert board.agent.settling is None
+
+
+@pytest.mark.parametrize("kind", ["stall", "crash"])
+def test_a_shaft_that_keeps_over_half_a_turn_a_reading_gets_the_guarantee_back(kind):
+    running = coasting_cart(500, {"kind": kind, "agents": ["motor"]})
+    running.run(20)
+    for board in running.boards:
+        assert board.agent.status.guaranteed
+        assert board.agent.estimate[1] == pytest.approx(500, abs=1)

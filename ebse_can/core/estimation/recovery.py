@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ebse_can.core.estimation.aliasing import AliasWatch
 from ebse_can.core.estimation.history import History
 from ebse_can.core.estimation.remainder import Envelope, Remainder
 from ebse_can.core.estimation.rules import Rule, Trigger
@@ -160,6 +161,7 @@ class Recovery:
         self.wrapping = [i for i in member.outputs if self._network.outputs[i].turn]
         self._last_read: dict[int, int] = {}
         self._longest_gap = {i: _GAP_TICKS + g.every for g in member.sensors for i in g.channels}
+        self._alias = AliasWatch(self._network, history)
         self._done = 0  # the last tick accounted for
         self._accounts = self._new_accounts()  # at that tick
         self._ahead: dict[int, _Accounts] = {}  # what is to be added at later ticks
@@ -182,6 +184,7 @@ class Recovery:
         """From this tick on, a reading of ours may be missing, or a frame not have been enough."""
         if not self.active:
             self.active, self._done, self._own_done = True, tick - 1, tick - 1
+            self._alias.on_fault()
 
     def _after(self, tick: int) -> _Accounts:
         """Where to add what has come about by the end of this tick."""
@@ -200,6 +203,7 @@ class Recovery:
         """We saw nothing of what the others recover from, so we make room while they do."""
         self._trigger.take_overshoot()
         self.activate(tick)
+        self._alias.on_joined(tick)
         self._following = True
         self._watch_from(tick)
 
@@ -317,10 +321,13 @@ class Recovery:
             self._after(tick).own.add(np.hstack(overshoot))
         self._absences = [each for each in self._absences if each.last > self._done]
         self._age = self._age + 1 if self.tightening else 0
-        up_to_date = self._done >= tick and not self._disagreement
+        aliased = self._alias.review(tick)
+        up_to_date = self._done >= tick and not (self._disagreement or aliased)
         if any(each.last > tick for each in self._absences) or self._unread(tick):
             # Other flags say that now. But a joiner must hear it before its first estimate.
             self.settling, self.own_cause, needed = peer_joining, False, 0.0
+        elif aliased:
+            self.settling, self.own_cause, needed = True, True, 0.0
         elif not up_to_date:
             own = [accounts.own for accounts in (self._accounts, *self._ahead.values())]
             self.settling, self.own_cause = True, self._done < self._last_missed or any(own)
@@ -377,7 +384,7 @@ class Recovery:
     def outlook(self, tick: int) -> Outlook | None:
         """None while a fault lasts, or the account is not up to date."""
         (own, shared), plan = self._accounts, self._plan
-        if self._done < tick or self._disagreement or self._absences:
+        if self._done < tick or self._disagreement or self._absences or self._alias.suspected:
             return None
         if (size := self._size()) == math.inf:
             return None
