@@ -40,7 +40,7 @@ class TimeSync:
         self.master: int | None = None
         self._master_isolated = False
         self._heard_ns = self._fitted_ns = 0
-        self._previous: dict[int, tuple[int, int]] = {}  # by sender: counter, stamp
+        self._previous: dict[int, tuple[Sync, int]] = {}  # by sender, with its stamp
         self._claims: dict[int, _Claim] = {}
         self._counter = 0
         self._left_ns: int | None = None
@@ -97,13 +97,13 @@ class TimeSync:
 
     def on_sync(self, sender: int, sync: Sync, stamp_ns: int, isolated: bool) -> bool:
         """True if this put us on another time, so that our ticks no longer mean the same."""
-        last_counter, last_ns = self._previous.get(sender, (None, 0))
-        if sync.counter == last_counter and stamp_ns - last_ns < self._schedule.period_ns:
+        last, last_ns = self._previous.get(sender, (None, 0))
+        if sync == last and stamp_ns - last_ns < self._schedule.period_ns:
             return False  # CAN can deliver a frame twice
-        self._previous[sender] = sync.counter, stamp_ns
+        self._previous[sender] = sync, stamp_ns
         if sender == self.master:
             self._heard_ns, self._master_isolated = stamp_ns, bool(sync.isolated)
-        if not sync.precise or last_counter != (sync.counter - 1) % _COUNTERS:
+        if not (sync.precise and last and last.counter == (sync.counter - 1) % _COUNTERS):
             return False
         network_ns = sync.time_us * 1000
         if self.clock and sender == self.master and self.clock.update(last_ns, network_ns):

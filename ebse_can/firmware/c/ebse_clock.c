@@ -163,20 +163,19 @@ bool ebse_clock_on_sync(ebse_clock *clock, int sender, const uint8_t *data, int6
     ebse_source *source = &clock->sources[sender != clock->master];
     const ebse_source last = *source;
     const bool is_known = last.sender == sender;
-    const uint8_t counter = (uint8_t)ebse_get_bits(data, 8, 3);
-    if (is_known && counter == last.counter && stamp_us - last.stamp_us < EBSE_PERIOD_US) {
+    const uint32_t bits = ebse_get_bits(data, 8, 32);
+    if (is_known && bits == last.bits && stamp_us - last.stamp_us < EBSE_PERIOD_US) {
         return false; /* CAN can deliver a frame twice */
     }
     source->sender = sender;
-    source->counter = counter;
+    source->bits = bits;
     source->stamp_us = stamp_us;
     source->has_claim = is_known && last.has_claim;
     if (sender == clock->master) {
         clock->heard_us = stamp_us;
         clock->master_is_isolated = ebse_get_bits(data, 12, 1);
     }
-    const bool is_pair =
-        is_known && ebse_get_bits(data, 11, 1) && counter == (last.counter + 1) % 8;
+    const bool is_pair = is_known && ebse_get_bits(data, 11, 1) && bits % 8 == (last.bits + 1) % 8;
     return is_pair && on_pair(clock, source, data, last.stamp_us);
 }
 

@@ -69,7 +69,7 @@ typedef struct {
 typedef struct {
     int64_t stamp_us, claim_us, offset_us, since_us;
     int sender;
-    uint8_t counter;
+    uint32_t bits; /* of its last sync frame, from the counter up */
     bool has_claim;
 } ebse_source;
 

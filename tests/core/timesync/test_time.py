@@ -3,8 +3,9 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from ebse_can.core.timesync import BoardClocks, NetworkClock
+from ebse_can.core.timesync import BoardClocks, NetworkClock, TimeSync
 from ebse_can.sim.faults import Clocks
+from ebse_can.wire.payloads import Sync
 from tests.support import NOISY, protocol
 from tests.worlds import world
 
@@ -83,3 +84,17 @@ def test_ntp_slewing_a_board_does_not_move_its_ticks(victim, ppm):
     assert (starts[599][0] - starts[0][0]) / 1e9 == pytest.approx(599 / 60, abs=1e-4)
     summary = running.finish()
     assert (summary["guaranteed"], summary["events"]) == (1, {})
+
+
+def test_a_stale_sync_frame_is_not_taken_for_a_copy_of_a_fresh_one_with_its_counter():
+    chosen, time = protocol("cube"), TimeSync(protocol("cube"), 1)
+    period_us = chosen.schedule.period_ns // 1000
+
+    def hear(counter, time_us, at_us):
+        time.on_sync(0, Sync(chosen.tag, counter, True, False, time_us), at_us * 1000, False)
+
+    hear(4, -9_000_000, -3000)
+    hear(5, -3000, -2500)  # it was stuck in the kernel
+    hear(5, -2500, 0)
+    hear(6, 0, period_us)
+    assert time.network_ns(period_us * 1000) == period_us * 1000
