@@ -173,11 +173,9 @@ class Agent:
         has_estimate = not self._life.joining
         control = self._actuation.may_control(self.tick, has_estimate, self.status.trusted)
         if interlock := self._interlock:
-            if self._actuation.controls and not control:
-                interlock.trip()
-            latch = interlock.review(
-                tick.setpoints.latch if has_estimate else None, self.order_was_heard
-            )
+            shared = tick.setpoints.latch if has_estimate else None
+            tripped = self._actuation.controls and not control
+            latch = interlock.review(shared, self.order_was_heard, tripped)
             self.status = with_stop(self.status, latch, self.protocol.network)
             control &= not self.status.stopped
         return self._actuation.command(tick, control)

@@ -12,6 +12,7 @@ from ebse_can.core.listener import Listener
 from ebse_can.core.protocol import Protocol
 from ebse_can.errors import EbseError
 from ebse_can.wire.messages import Kind, Order
+from tests.firmware.support import in_c, needs
 from tests.promise import excess
 from tests.schedules import WINDER_SEEDS, run_schedule
 from tests.support import ROOT, cli, network_from, protocol, raw_config, read_table
@@ -306,3 +307,21 @@ def test_a_shaft_that_keeps_over_half_a_turn_a_reading_gets_the_guarantee_back(k
     for board in running.boards:
         assert board.agent.status.guaranteed
         assert board.agent.estimate[1] == pytest.approx(500, abs=1)
+
+
+@pytest.mark.parametrize("firmware", [False, pytest.param(True, marks=needs("cc"))])
+def test_a_board_that_was_long_out_of_touch_does_not_obey_a_start_that_it_missed(firmware):
+    """The panel gives it before it can know of the cut, and has no actuator that would trip."""
+    raw = winder(starts=[]).network.file.model_dump(exclude_defaults=True)
+    raw["agents"][1]["firmware"] = firmware
+    raw["agents"] += [{"name": "panel", "id": 0}, {"name": "screen", "id": 3}]
+    cut = {"kind": "partition", "agents": ["feed", "reel"], "from_s": 1, "to_s": 5}
+    silent = {"kind": "sensor", "agents": ["reel"], "from_s": 1, "to_s": 5.5}
+    chosen = Protocol(network_from(raw))
+    running = world(chosen, cut, silent, **in_c(chosen))
+    ticks = switches(running)
+    running.run(1.05)
+    agent(running, "panel").give_order(Order.START)
+    running.run(9)
+    assert ticks["panel"] and not ticks["feed"] and not ticks["reel"]
+    assert all(board.agent.status.stopped for board in running.boards)

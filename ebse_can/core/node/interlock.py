@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ebse_can.core.estimation import Latch
 from ebse_can.wire.messages import Order
 
-_OUR_OWN = -1  # in place of a count of starts: the network has yet to hear of this stop
+_OUR_OWN = -1  # in place of a count of starts: no start lifts this stop
 
 
 class Interlock:
@@ -21,16 +21,24 @@ class Interlock:
         self.owed = Order.STOP
 
     def trip(self) -> None:
-        """Our actuators have gone safe by themselves."""
-        self._stop = self._stop or Latch(Order.FAULT, self._rank, starts=_OUR_OWN)
+        """Our actuators have gone safe by themselves, or would have but for a stop.
 
-    def review(self, shared: Latch | None, heard: Callable[[], bool]) -> Latch | None:
+        Only a start that comes after we have seen the network stopped, and are well, lifts that.
+        """
+        self._stop = (self._stop or Latch(Order.FAULT, self._rank))._replace(starts=_OUR_OWN)
+
+    def review(
+        self, shared: Latch | None, heard: Callable[[], bool], tripped: bool
+    ) -> Latch | None:
         """At a close, given the network's latch if we know it. Return the one to go by.
 
         `heard` says whether our last order has been on the wire.
         """
         if shared and shared.stopped:
             self._stop = shared
+        if tripped:
+            self.trip()
+        if shared and shared.stopped:
             # What we know may be old, and a start under way. So a demanded stop is always sent.
             if self.owed is not Order.STOP or (shared.guard_ticks and heard()):
                 self.owed = None

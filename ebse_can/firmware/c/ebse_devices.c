@@ -4,8 +4,10 @@
 
 /* Our actuators have gone safe by themselves, so the network has to stop. */
 static void trip(ebse_devices *devices) {
-    if (EBSE_LATCH && EBSE_COMMANDS > 0 && devices->stop == NO_STOP) {
-        devices->stop = STOP_BY_FAULT + LATCH_RANK * EBSE_RANK;
+    if (EBSE_LATCH && EBSE_COMMANDS > 0) {
+        if (devices->stop == NO_STOP) {
+            devices->stop = STOP_BY_FAULT + LATCH_RANK * EBSE_RANK;
+        }
         devices->stop_is_ours = true;
     }
 }
@@ -88,10 +90,11 @@ void ebse_devices_read(ebse_node *node, const ebse_real *readings) {
 }
 
 /* A stop can be undone with no start: by a reset, or if its frames never left. */
-static void review_latch(ebse_devices *devices, int32_t shared) {
+static void review_latch(ebse_devices *devices, int32_t shared, bool is_tripped) {
     if ((shared & ORDER_MASK) != START) {
         devices->stop = shared;
-        devices->stop_is_ours = devices->owes_stop = false;
+        devices->stop_is_ours = is_tripped;
+        devices->owes_stop = false;
     } else if (devices->stop != NO_STOP) {
         devices->owes_stop |= devices->stop_is_ours || !((devices->stop ^ shared) & STARTS_MASK);
         devices->stop = devices->owes_stop ? devices->stop : NO_STOP;
@@ -125,7 +128,7 @@ void ebse_devices_command(ebse_node *node, ebse_real *inputs) {
         trip(devices);
     }
     if (EBSE_LATCH && has_estimate) {
-        review_latch(devices, ebse_latch_of(state));
+        review_latch(devices, ebse_latch_of(state), EBSE_COMMANDS && !is_patient);
     }
     devices->is_safe = EBSE_COMMANDS && (!is_patient || devices->stop != NO_STOP);
     if (EBSE_COMMANDS && has_estimate) {
