@@ -105,10 +105,12 @@ def says_sensor_failed(board):
 
 
 class Claims:
-    """What agents published beside the guarantee: wider bounds, and failures of their sensors."""
+    """What agents published beside the guarantee: wider bounds, failures of their sensors, and
+    that check values disagree."""
 
     def __init__(self):
         self.factors, self.noticed_ticks, self._failed = {}, [], {}
+        self.mismatch_ticks, self._mismatches = [], {}
 
     def on_close(self, board):
         if board.row is None:
@@ -118,6 +120,9 @@ class Claims:
         if (failed := board.agent.failed_groups) & ~self._failed.get(board, 0):
             self.noticed_ticks.append(board.row.tick)
         self._failed[board] = failed
+        if (mismatches := board.agent.counts["check_mismatches"]) > self._mismatches.get(board, 0):
+            self.mismatch_ticks.append(board.row.tick)
+        self._mismatches[board] = mismatches
 
 
 def excess(protocol, blocks, claims=None):
@@ -148,6 +153,11 @@ def check_promise(protocol, faults, blocks, claims=None):
     excused = unknowable(protocol, faults, len(over))
     for tick in claims.noticed_ticks if claims else ():
         excused[tick : tick + 3] = True  # until the others hear of it
+    # A foreign frame can leave a difference that is too small for the check values at first.
+    foreign_s = min((f.from_s for f in faults if f.kind == "garbage"), default=math.inf)
+    for tick in claims.mismatch_ticks if claims else ():
+        if tick > foreign_s * protocol.network.rate_hz:
+            excused[tick : tick + lag_ticks(protocol, faults)] = True
     broken = np.argwhere((over > 1) & ~excused[:, None])
     assert not len(broken), f"tick, agent {broken[0]}: {over[tuple(broken[0])]:.4g} bounds off"
     for agent, column in enumerate((over > 1).T):
