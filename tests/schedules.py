@@ -54,7 +54,7 @@ FAILED_ONCE += [66073, 67099, 67999, 71296, 73110, 73515, 100193, 200102, 200866
 FAILED_ONCE += [500974, 603505, 701784, 715434, 724634, 726534, 901234, 903234, 906084, 903634]
 FAILED_ONCE += [705534, 710884, 733084, 758134, 1005509, 1005899, 1009749, 2000126, 2201721]
 FAILED_ONCE += [2309449, 2416804, 2417548, 2419745, 2700859, 2803134, 2807300]
-FAILED_ONCE += [3009084, 3012984, 3070884]
+FAILED_ONCE += [3009084, 3012984, 3070884, 3411499, 3417195]
 FAILED_IN_C = [3014, 3500, 3900, 4799, 6505, 7137, 8953, 11044, 13078, 13349]
 
 
@@ -322,7 +322,7 @@ class HealWatch:
             self.allowed += protocol.schedule.answer_ticks
         if any(fault.kind in SPOILING_TIME for fault in world.script.faults):
             self.allowed += 3 * protocol.schedule.sync_ticks
-        self.unwell_tick = self.from_tick
+        self.unwell_tick, self.runaway_ticks = self.from_tick, 0
 
     def on_close(self, board):
         reasons = {fault.reason for fault in board.agent.status.faults}
@@ -330,6 +330,7 @@ class HealWatch:
             network = self.world.protocol.network
             outputs = zip(network.outputs, self.world._row.outputs, strict=True)
             if not all(output.in_range(value) for output, value in outputs):
+                self.runaway_ticks = self.world.protocol.schedule.rejoin_ticks  # it fills the bus
                 self.passing = self.passing | PASSING | {"offset_too_large"}
                 if network.followers and np.abs(np.linalg.eigvals(network.A)).max() > 1 + 1e-9:
                     self.passing |= OF_ROUNDING
@@ -346,7 +347,9 @@ class HealWatch:
         self.unwell_tick = max([self.unwell_tick, *(world.tick - max(a.tick, 0) for a in agents)])
         allowed = self.allowed + founded_anew * FOUNDING_S * world.protocol.network.rate_hz
         took = self.unwell_tick - self.from_tick
-        assert took <= allowed, f"{took} ticks: {[str(agent.status) for agent in agents[:3]]}"
+        assert took <= allowed + self.runaway_ticks, (
+            f"{took} ticks: {[str(agent.status) for agent in agents[:3]]}"
+        )
         return self.unwell_tick < world.tick - 3
 
 

@@ -418,6 +418,8 @@ class Recovery:
             share = np.abs(plan.CA[unread]) @ np.abs(self._recent_share(number - 1))
             share += np.abs(plan.CB[unread]) @ self._own_untold(number - 1)
             self._accounts.own.add(step.L[:, unread] * (plan.innovation[unread] + share))
+        if theirs and not plan.is_large:
+            self._add_excess_share(theirs, step.L, number - 1)
         if new := [each for each in absent if each.done < number]:
             outputs = [i for each in new for i in each.outputs]
             inputs = [i for each in new for i in each.inputs]
@@ -430,6 +432,13 @@ class Recovery:
             for remainder, addition in zip(self._accounts, waiting, strict=True):
                 remainder.absorb(addition)
         self._done, self._own_done = number, max(self._own_done, number)
+
+    def _add_excess_share(self, missing: list[int], gain: Array, number: int) -> None:
+        """`plan.innovation` takes our share to be within the bound, which it is not while we cannot
+        send. A large network cannot afford a second account, and goes by the margins."""
+        share = np.abs(self._recent_share(number))
+        if (share > self._plan.surprising).any():
+            self._accounts.own.add(gain[:, missing] * (np.abs(self._plan.CA[missing]) @ share))
 
     def _untold(self, absent: list[_Absence], inputs: list[int], number: int) -> Array:
         """An absent agent's actuators stay as they were, or are at their safe values."""
